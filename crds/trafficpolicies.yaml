@@ -95,6 +95,33 @@ spec:
                 required:
                 - cookie
                 type: object
+              autoRollback:
+                description: Rolls back an edit that makes a target's requests fail.
+                nullable: true
+                properties:
+                  maxErrorRate:
+                    description: An edit stays while at most this percentage of requests fails. The default is 5.
+                    format: double
+                    maximum: 99.0
+                    minimum: 0.0
+                    nullable: true
+                    type: number
+                  minRequests:
+                    description: Nothing is decided on fewer requests after the edit. The default is 50.
+                    format: int64
+                    maximum: 1000000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  window:
+                    description: The longest that an edit is watched, from 30s to 1h. The default is 2m.
+                    maxLength: 32
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
+                      rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
+                type: object
               balance:
                 description: pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
                 enum:

@@ -32,8 +32,8 @@ pub mod internal {
     pub use crate::offline::manifests::compile_yaml;
     pub use crate::operator::recorder::{RowCache, run as record};
     pub use crate::operator::store::{
-        Effect, Error as StoreError, LifecycleState, Scope, Store, StoreOptions, Transition,
-        Window, tenant_id,
+        Effect, Error as StoreError, History, LifecycleState, Scope, Store, StoreOptions,
+        Transition, Window, tenant_id,
     };
     pub use crate::operator::view::{Detail, Observed, View};
 }

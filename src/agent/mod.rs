@@ -80,7 +80,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         &sidecar,
         &frontend,
         options.collector,
-        tables.clone(),
+        traffic::Routing {
+            tables: tables.clone(),
+            state: state.clone(),
+        },
         &mut registry,
     )?;
 

@@ -40,7 +40,9 @@ pub use route::{GrpcMatch, HeaderMatch, HttpMatch, Match, QueryMatch, RouteSpec,
 pub use status::{AncestorRef, PolicyAncestor};
 pub use status::{Condition, ConditionStatus, ConditionType, LastAccepted, Status};
 pub use tenant::{TenantLimits, TenantSpec};
-pub use traffic_policy::{POLICY_ANNOTATION, TargetKind, TargetRef, TrafficPolicySpec};
+pub use traffic_policy::{
+    AutoRollback, POLICY_ANNOTATION, TargetKind, TargetRef, TrafficPolicySpec,
+};
 pub use upstream::{BackendTls, Endpoint, Protocol, UpstreamSpec};
 
 use crate::model::yaml;

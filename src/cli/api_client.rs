@@ -62,6 +62,16 @@ impl fmt::Display for Refused {
 }
 
 impl ApiFlags {
+    /// For a command that reaches the whole gateway.
+    pub fn refuse_namespace(&self, command: &str) -> anyhow::Result<()> {
+        match &self.namespace {
+            Some(_) => bail!(
+                "{command} acts on the whole gateway, and cannot be limited to a namespace; leave out -n"
+            ),
+            None => Ok(()),
+        }
+    }
+
     pub fn client(&self) -> anyhow::Result<Client> {
         let mut key = HeaderValue::from_str(self.api_key.trim())
             .context("the API key has a character that no key has")?;
@@ -100,6 +110,21 @@ impl Client {
     pub async fn post(&self, path: &str, body: &Value) -> anyhow::Result<Value> {
         self.send(self.http.post(format!("{}{path}", self.root)).json(body))
             .await
+    }
+
+    /// Every page of a list.
+    pub async fn list(&self, path: &str, query: &str) -> anyhow::Result<Vec<Value>> {
+        const PAGE: usize = 1000;
+        let mut items = Vec::new();
+        loop {
+            let target = format!("{path}?limit={PAGE}&offset={}&{query}", items.len());
+            let page: Vec<Value> = serde_json::from_value(self.get(&target).await?)?;
+            let is_last = page.len() < PAGE;
+            items.extend(page);
+            if is_last {
+                return Ok(items);
+            }
+        }
     }
 
     /// The answer's `data`, which is an object or a list.

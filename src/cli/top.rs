@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::api_client::{ApiFlags, Client};
 use super::output::{self, BOLD, DIM, Format, RED, printable};
-use crate::cluster::traffic::{abbreviated, latency};
+use crate::cluster::traffic::{abbreviated, percentile};
 
 /// As often as the operator fetches the figures.
 const REFRESH: Duration = Duration::from_secs(2);
@@ -65,10 +65,15 @@ impl Top {
 
     async fn fetch(&self, client: &Client) -> anyhow::Result<Value> {
         let Self { minutes, limit, .. } = self;
+        let only = client
+            .namespace()
+            .await?
+            .map(|name| format!("&namespace={name}"))
+            .unwrap_or_default();
         let ranked = async |order| {
             client
                 .get(&format!(
-                    "/traffic?minutes={minutes}&limit={limit}&order={order}"
+                    "/traffic?minutes={minutes}&limit={limit}&order={order}{only}"
                 ))
                 .await
         };
@@ -81,7 +86,8 @@ impl Top {
             "minutes": minutes,
             "gateway_pods": all["gateway_pods"],
             "counted_gateway_pods": all["counted_gateway_pods"],
-            "busiest": busiest,
+            "gaps": all["gaps"],
+        "busiest": busiest,
             "failing": failing,
         }))
     }
@@ -97,15 +103,22 @@ fn print(out: &mut dyn Write, figures: &Value) -> io::Result<()> {
         out,
         "{DIM}The last {span}, at {counted} of {pods} gateway pods{DIM:#}"
     )?;
+    if let Some(gap) = figures["gaps"].as_array().and_then(|gaps| gaps.last()) {
+        writeln!(
+            out,
+            "{RED}A gateway pod stopped reporting at {}, so requests may be missing{RED:#}",
+            output::text(&gap["from"])
+        )?;
+    }
     for (title, list) in [("MOST FAILING", "failing"), ("BUSIEST", "busiest")] {
         let rows = figures[list].as_array().map_or(&[][..], Vec::as_slice);
         writeln!(
             out,
-            "\n{BOLD}{:>7} {:>7} {:>7} {:>8} {:>8}  {title}{BOLD:#}",
+            "\n{BOLD}{:>7} {:>7} {:>7} {:>9} {:>9}  {title}{BOLD:#}",
             "REQ/S", "4XX", "5XX", "P50", "P95"
         )?;
         if rows.is_empty() {
-            writeln!(out, "{DIM}{:43}none{DIM:#}", "")?;
+            writeln!(out, "{DIM}{:45}none{DIM:#}", "")?;
         }
         for row in rows {
             let number = |field: &str| row[field].as_f64();
@@ -119,8 +132,10 @@ fn print(out: &mut dyn Write, figures: &Value) -> io::Result<()> {
             };
             let [client, server] =
                 ["client_errors", "server_errors"].map(|it| format!("{}%", abbreviated(share(it))));
-            let [p50, p95] = ["p50_seconds", "p95_seconds"]
-                .map(|field| number(field).map_or("-".into(), latency));
+            let over = number("share_over_10_seconds").unwrap_or_default();
+            let [p50, p95] = [(0.5, "p50_seconds"), (0.95, "p95_seconds")].map(|(share, field)| {
+                number(field).map_or("-".into(), |seconds| percentile(share, seconds, over))
+            });
             let object =
                 match ["kind", "namespace", "name"].map(|field| row["object"][field].as_str()) {
                     [Some(kind), Some(namespace), Some(name)] => {
@@ -135,7 +150,7 @@ fn print(out: &mut dyn Write, figures: &Value) -> io::Result<()> {
             };
             writeln!(
                 out,
-                "{rate:>7} {client:>7} {alarm}{server:>7}{alarm:#} {p50:>8} {p95:>8}  {object}"
+                "{rate:>7} {client:>7} {alarm}{server:>7}{alarm:#} {p50:>9} {p95:>9}  {object}"
             )?;
         }
     }

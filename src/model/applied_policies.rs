@@ -5,8 +5,8 @@ use std::sync::Arc;
 use super::gathered::{Gathered, OF_EVERY_LEVEL};
 use super::origins::Merged;
 use super::{
-    BoundLimit, BoundPlugin, Filters, FixedResponse, HeaderChanges, Name, ObjectKey, Policy,
-    Refusal, Sharing, find_filter,
+    AutoRollback, BoundLimit, BoundPlugin, Filters, FixedResponse, HeaderChanges, Name, ObjectKey,
+    Policy, Refusal, Sharing, find_filter,
 };
 
 #[derive(Clone, Debug, Default)]
@@ -133,6 +133,12 @@ impl AppliedPolicies {
         let all = self.defaults().chain(self.enforced());
         all.filter_map(|it| Some((&it.key, it.policy.response.as_ref()?)))
             .last()
+    }
+
+    /// The settings that win.
+    pub fn auto_rollback(&self) -> Option<AutoRollback> {
+        let all = self.defaults().chain(self.enforced());
+        all.filter_map(|it| it.policy.auto_rollback).last()
     }
 
     /// The error pages of those that apply by a namespace or a Gateway, and whose namespace `counts`.

@@ -1,6 +1,6 @@
 //! A TrafficPolicy as the table holds it. These types are a stored format.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,6 +15,8 @@ pub struct Policy {
     /// In place of what its targets would do.
     #[serde(skip_serializing_if = "is_default")]
     pub response: Option<Arc<FixedResponse>>,
+    #[serde(skip_serializing_if = "is_default")]
+    pub auto_rollback: Option<AutoRollback>,
     #[serde(skip_serializing_if = "is_default")]
     pub is_enforced: bool,
     /// For the routes of descendants, if its target is its namespace.
@@ -41,6 +43,32 @@ pub enum PolicyTarget {
         object: ObjectKey,
         section: Option<Name>,
     },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct AutoRollback {
+    pub window_ms: u64,
+    pub min_requests: u32,
+    pub max_errors_per_million: u32,
+}
+
+impl AutoRollback {
+    pub fn window(self) -> Duration {
+        Duration::from_millis(self.window_ms)
+    }
+}
+
+impl fmt::Display for AutoRollback {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let percent = f64::from(self.max_errors_per_million) / 10_000.0;
+        let window = humantime::format_duration(self.window());
+        write!(
+            f,
+            "an edit that fails over {percent}% of at least {} requests within {window}",
+            self.min_requests
+        )
+    }
 }
 
 /// What ties a route to policies, besides its object's name.
@@ -84,6 +112,7 @@ impl Policy {
         (!filters.is_empty()).then(|| Self {
             filters,
             response: None,
+            auto_rollback: None,
             ..self.clone()
         })
     }

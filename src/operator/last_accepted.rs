@@ -9,7 +9,7 @@ use crate::api::{ConditionType, LastAccepted};
 use crate::compiler::validate::Checked;
 use crate::compiler::{Accepted, Memory, Object, Reason, status_says_accepted};
 use crate::model::{Host, Kind, ObjectKey};
-use crate::operator::view::Observed;
+use crate::operator::view::{Observed, Rollback};
 
 /// An object that got a new UID while no operator ran was restored, if it has its last accepted spec or is one of
 /// `edited`, whose newest spec was not accepted. It keeps all that it had.
@@ -54,14 +54,18 @@ pub fn adopt_statuses(memory: &mut Memory, observed: &BTreeMap<ObjectKey, Arc<Ob
     adopt_gateway_api_statuses(memory, observed);
     for (key, now) in observed.iter().filter(|(key, _)| key.kind.is_own()) {
         let Observed { object, status, .. } = &**now;
+        let programmed = status.condition(ConditionType::Programmed);
+        let is_rolled_back = programmed.is_some_and(|it| it.reason == Rollback::REASON);
+        let is_news = |known: &Accepted, noted: &LastAccepted| {
+            known.object.generation < noted.generation
+                || (is_rolled_back && *known.object.spec != *noted.spec)
+        };
         if let Some(noted) = &status.last_accepted
-            && memory
-                .get(key)
-                .is_none_or(|known| known.object.generation < noted.generation)
+            && memory.get(key).is_none_or(|known| is_news(known, noted))
         {
             memory.extend(from_status(object, noted).map(|last| (key.clone(), last)));
         }
-        if status.observed_generation != object.generation {
+        if status.observed_generation != object.generation || is_rolled_back {
             continue;
         }
         if !status.is_true(ConditionType::Accepted) {

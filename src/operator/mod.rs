@@ -209,6 +209,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         traffic::client()?,
         views.clone(),
         history.clone(),
+        lifecycle::auto::Watchdog::new(lifecycle.clone(), directory.clone()),
     ));
     tasks.spawn(limits::run(traffic::client()?, views.clone()));
     let sources = server::Sources {

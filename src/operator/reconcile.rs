@@ -249,6 +249,7 @@ impl Reconciler {
             Change::ConfigMaps(delta) => (self.parts.config_maps.apply(delta), false, false),
             Change::Namespaces(delta) => (self.cache.namespaces(delta), false, false),
             Change::Traefik(kind, delta) => (self.cache.traefik(kind, delta), false, false),
+            Change::Rollbacks(delta) => (self.cache.rollbacks(delta), false, true),
             Change::Bundle(delta) => (false, self.parts.publisher.config_maps.apply(delta), false),
             Change::Copies(delta) => (false, self.parts.publisher.copies.owned.apply(delta), false),
             Change::Agents(delta) => {
@@ -591,6 +592,7 @@ impl Reconciler {
             is_locked_out: lockout.is_some(),
             observed,
             without_verdict,
+            rollbacks: self.cache.rollbacks.clone(),
             snapshot: self.cache.snapshot.clone(),
             settings: self.settings.clone(),
             compiled: self.compiled.clone(),

@@ -1,13 +1,19 @@
 //! Fetches every agent's counts of requests. Standbys do too, as they serve the API.
 
-use std::{collections::HashMap, net::SocketAddr, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    net::SocketAddr,
+    time::Duration,
+};
 
 use chrono::Utc;
 use futures::{StreamExt, stream};
 use reqwest::Client;
 use tokio::{task::block_in_place, time::Instant};
 
+use crate::cluster::bundle::Ack;
 use crate::cluster::traffic::{Cursor, Gateways, REPORT_PATH, Report, SharedHistory};
+use crate::operator::lifecycle::auto::{Round, Watchdog};
 use crate::operator::view::Views;
 
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -16,11 +22,14 @@ const CONCURRENT_FETCHES: usize = 8;
 const TRIM_INTERVAL: Duration = Duration::from_secs(20);
 /// Longer than an agent keeps its windows, so that one which comes back has none counted twice.
 const CURSOR_LIFETIME: Duration = Duration::from_secs(120);
+/// A pod that is being replaced fails for less than this.
+const LEAST_GAP_SECONDS: i64 = 5;
 
 struct Agent {
     cursor: Cursor,
     last_asked: Instant,
-    is_failing: bool,
+    /// When it was asked for the first report that it has not given, in Unix seconds.
+    failing_since: Option<i64>,
 }
 
 pub fn client() -> reqwest::Result<Client> {
@@ -43,14 +52,41 @@ async fn fetch(client: &Client, address: SocketAddr, cursor: Cursor) -> reqwest:
         .await
 }
 
-pub async fn run(client: Client, views: Views, history: SharedHistory) {
-    let mut known = HashMap::<SocketAddr, Agent>::new();
+pub async fn run(client: Client, views: Views, history: SharedHistory, mut watchdog: Watchdog) {
+    let mut fetcher = Fetcher {
+        client,
+        history: history.clone(),
+        known: HashMap::new(),
+    };
     let mut trimmed = Instant::now();
     loop {
         tokio::time::sleep(INTERVAL).await;
         let Some(live) = views.borrow().as_ref().map(|view| view.agents.clone()) else {
             continue;
         };
+        let round = fetcher.ask_all(&live).await;
+        block_in_place(|| watchdog.take(&round));
+        if trimmed.elapsed() >= TRIM_INTERVAL {
+            block_in_place(|| history.write().trim(Utc::now().timestamp()));
+            trimmed = Instant::now();
+        }
+    }
+}
+
+struct Fetcher {
+    client: Client,
+    history: SharedHistory,
+    known: HashMap<SocketAddr, Agent>,
+}
+
+impl Fetcher {
+    async fn ask_all(&mut self, live: &[Ack]) -> Round {
+        let Self {
+            client,
+            history,
+            known,
+        } = self;
+        let started = Utc::now().timestamp();
         known.retain(|_, agent| agent.last_asked.elapsed() < CURSOR_LIFETIME);
         let cursor_of = |address| {
             known
@@ -59,58 +95,65 @@ pub async fn run(client: Client, views: Views, history: SharedHistory) {
                 .unwrap_or_default()
         };
         // A dead agent's Lease may still name the address that its successor has.
-        let asked: HashMap<_, _> = live
-            .iter()
-            .filter_map(|ack| ack.metrics_address)
-            .map(|it| (it, cursor_of(it)))
-            .collect();
+        let addresses = live.iter().filter_map(|ack| ack.metrics_address);
+        let asked: HashMap<_, _> = addresses.map(|it| (it, cursor_of(it))).collect();
+        let client = &*client;
+        let mut reports = stream::iter(asked)
+            .map(|(address, cursor)| async move {
+                (address, cursor, fetch(client, address, cursor).await)
+            })
+            .buffer_unordered(CONCURRENT_FETCHES);
+
         let mut gateways = Gateways {
             live: live.len(),
             ..Gateways::default()
         };
-        let mut reports = stream::iter(asked)
-            .map(|(address, cursor)| {
-                let client = &client;
-                async move { (address, cursor, fetch(client, address, cursor).await) }
-            })
-            .buffer_unordered(CONCURRENT_FETCHES);
-        while let Some((address, mut cursor, report)) = reports.next().await {
-            let is_failing = report.is_err();
+        let mut windows = Vec::new();
+        let mut counted = HashSet::new();
+        while let Some((address, cursor, report)) = reports.next().await {
+            let now = Utc::now().timestamp();
+            let mut agent = Agent {
+                cursor,
+                last_asked: Instant::now(),
+                failing_since: None,
+            };
             match report {
                 Ok(report) => {
-                    cursor = report.cursor;
-                    gateways.counted += usize::from(report.is_counting);
-                    for check in report
-                        .failing_checks
-                        .into_iter()
-                        .collect::<std::collections::HashSet<_>>()
-                    {
+                    agent.cursor = report.cursor;
+                    counted.extend(report.is_counting.then_some(address));
+                    for check in HashSet::<_>::from_iter(report.failing_checks) {
                         *gateways.failing_checks.entry(check).or_default() += 1;
                     }
                     report
                         .windows
                         .iter()
-                        .for_each(|window| history.write().add(window, Utc::now().timestamp()));
+                        .for_each(|window| history.write().add(window, now));
+                    windows.extend(report.windows);
                 }
-                Err(_) if known.get(&address).is_some_and(|agent| agent.is_failing) => {}
                 Err(error) => {
-                    let error = anyhow::Error::from(error.without_url());
-                    tracing::warn!(%address, "cannot fetch an agent's counts of requests: {error:#}");
+                    let earlier = known.get(&address).and_then(|agent| agent.failing_since);
+                    if earlier.is_none() {
+                        let error = anyhow::Error::from(error.without_url());
+                        tracing::warn!(%address, "cannot fetch an agent's counts of requests: {error:#}");
+                    }
+                    let since = *agent.failing_since.insert(earlier.unwrap_or(started));
+                    if now - since >= LEAST_GAP_SECONDS {
+                        history.write().note_gap(since..now);
+                    }
                 }
             }
-            known.insert(
-                address,
-                Agent {
-                    cursor,
-                    last_asked: Instant::now(),
-                    is_failing,
-                },
-            );
+            known.insert(address, agent);
         }
+
+        gateways.counted = counted.len();
         history.write().gateways = gateways;
-        if trimmed.elapsed() >= TRIM_INTERVAL {
-            block_in_place(|| history.write().trim(Utc::now().timestamp()));
-            trimmed = Instant::now();
+        let uncounted = live.iter().filter(|ack| {
+            ack.metrics_address
+                .is_none_or(|address| !counted.contains(&address))
+        });
+        Round {
+            windows,
+            uncounted: uncounted.map(|ack| ack.gateway.clone()).collect(),
         }
     }
 }

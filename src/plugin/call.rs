@@ -140,6 +140,11 @@ impl Denial {
         self
     }
 
+    /// Which of the gateway's own refusals it is, if any.
+    pub fn refusal(&self) -> Option<Refusal> {
+        self.0.extensions().get().copied()
+    }
+
     fn document(status: StatusCode, body: String) -> Self {
         let mut response = http::Response::new(body.into_bytes());
         *response.status_mut() = status;
@@ -151,7 +156,8 @@ impl From<Refusal> for Denial {
     fn from(refusal: Refusal) -> Self {
         let status =
             StatusCode::from_u16(refusal.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let denial = Self::document(status, refusal.body());
+        let mut denial = Self::document(status, refusal.body());
+        denial.0.extensions_mut().insert(refusal);
         match refusal {
             Refusal::Overloaded => denial.with(header::RETRY_AFTER, "1"),
             _ => denial,

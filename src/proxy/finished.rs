@@ -1,10 +1,10 @@
 //! What is known of a request that has ended.
 
-use std::{net::IpAddr, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use chrono::{DateTime, Utc};
 
-use crate::model::{Name, Series};
+use crate::model::{Forward, Name, Refusal, Series};
 
 /// The status of a request whose client left before the response, as both proxies and nginx write it.
 pub const CLIENT_LEFT: u16 = 499;
@@ -21,6 +21,12 @@ pub struct Finished {
     pub host: String,
     pub path: String,
     pub status: u16,
+    /// From the response's headers or trailers.
+    pub grpc_status: Option<u8>,
+    /// Why the gateway refused it, if it did.
+    pub refusal: Option<Refusal>,
+    /// The way to its backend, if it was sent there.
+    pub forward: Option<Arc<Forward>>,
     /// The size of the response's body.
     pub bytes: u64,
     pub series: Series,
@@ -69,10 +75,10 @@ impl Finished {
             path: cut(path, 2048),
             status: CLIENT_LEFT,
             bytes: 0,
-            series: Series {
-                object: None,
-                host: None,
-            },
+            grpc_status: None,
+            refusal: None,
+            forward: None,
+            series: Series::default(),
             endpoint: None,
             span: None,
             service_account: None,
@@ -87,6 +93,24 @@ impl Finished {
     /// On egress, the caller's namespace.
     pub fn caller(&self) -> Option<&str> {
         Some(self.service_account.as_ref()?.split_once('/')?.0)
+    }
+
+    /// A gRPC call that fails has the status 200, and counts as the HTTP status that means the same.
+    pub fn counted_status(&self) -> u16 {
+        match self.grpc_status.filter(|_| self.status == 200) {
+            None | Some(0) => self.status,
+            Some(1) => CLIENT_LEFT,
+            Some(3 | 9 | 11) => 400,
+            Some(4) => 504,
+            Some(5) => 404,
+            Some(6 | 10) => 409,
+            Some(7) => 403,
+            Some(8) => 429,
+            Some(12) => 501,
+            Some(14) => 503,
+            Some(16) => 401,
+            Some(_) => 500,
+        }
     }
 
     /// How long a WebSocket stays open is no latency.

@@ -51,6 +51,7 @@ impl Recording {
     /// The recording lasts until `response` has been sent.
     pub fn follow(mut self, mut response: Response<Body>) -> Response<Body> {
         self.request.status = response.status().as_u16();
+        self.request.grpc_status = grpc_status(response.headers());
         if let Some(TunnelEnd(end)) = response.extensions_mut().remove() {
             tokio::spawn(async move {
                 end.cancelled().await;
@@ -85,6 +86,10 @@ impl Drop for Recording {
     }
 }
 
+fn grpc_status(fields: &HeaderMap) -> Option<u8> {
+    fields.get("grpc-status")?.to_str().ok()?.parse().ok()
+}
+
 struct Recorded {
     body: Body,
     recording: Recording,
@@ -99,11 +104,13 @@ impl hyper::body::Body for Recorded {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(data) = frame
-            .as_ref()
-            .and_then(|frame| frame.as_ref().ok()?.data_ref())
-        {
-            self.recording.request.bytes += data.len() as u64;
+        if let Some(Ok(frame)) = &frame {
+            let request = &mut self.recording.request;
+            request.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+            request.grpc_status = frame
+                .trailers_ref()
+                .and_then(grpc_status)
+                .or(request.grpc_status);
         }
         Poll::Ready(frame)
     }

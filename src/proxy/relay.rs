@@ -193,6 +193,7 @@ impl Relay {
             }
             Err(denial) => Err(denial),
         };
+        recording.request.refusal = response.as_ref().err().and_then(Denial::refusal);
         let author = match response {
             Err(_) => Some(Author::Gateway),
             Ok(_) => is_forwarded.then_some(Author::Backend),
@@ -268,12 +269,12 @@ impl Relay {
             target,
             object,
         } = table.decide(&request);
-        recording.request.series = Series {
-            object: object.cloned(),
-            host: match request.caller {
-                Some(_) => None,
-                None => table.virtual_host_name(&request.host).cloned(),
+        recording.request.series = match request.caller {
+            Some(_) => Series {
+                object: object.cloned(),
+                ..Series::default()
             },
+            None => table.series(object.cloned(), &request.host),
         };
         let unmatched = virtual_host.map(|virtual_host| &virtual_host.unmatched);
         additions.filters = response.or(unmatched).cloned().unwrap_or_default();
@@ -529,6 +530,7 @@ impl Relay {
                     tenant: &tenant,
                 };
                 mirror::send_copies(&self.forwarder, original);
+                recording.request.forward = Some(forward.clone());
                 if let Some(emulated) = &mut emulated {
                     emulated.yield_to(&call, &forward);
                 }

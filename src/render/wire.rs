@@ -21,6 +21,10 @@ pub const PEER: &str = "X-Pointsman-Peer";
 /// Starts the Content-Type of the requests that take HTTP/2.
 pub const GRPC: &str = "application/grpc";
 
+/// Where a proxy finds a gRPC call's status among the headers that it has sent. Go keeps a trailer
+/// that was not announced under the second name.
+pub(super) const GRPC_STATUS_FIELDS: [&str; 2] = ["Grpc-Status", "Trailer:Grpc-Status"];
+
 // Traefik cannot write a body or choose a redirect's status, so it asks for these. They need no secret.
 /// Followed by a refusal's code.
 pub const REFUSAL_PATH: &str = "/refusal/";

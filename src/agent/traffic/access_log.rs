@@ -7,7 +7,7 @@ use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot};
 
-use super::{Finished, exposition::labels};
+use super::{Finished, counters::Owner, exposition::labels};
 
 /// Some seconds of a busy gateway's requests. Each takes 3 KiB at most.
 const QUEUE_LENGTH: usize = 16_384;
@@ -32,6 +32,8 @@ struct Line<'a> {
     host: &'a str,
     path: &'a str,
     status: u16,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    grpc_status: Option<u8>,
     seconds: f64,
     bytes: u64,
     kind: &'a str,
@@ -116,8 +118,12 @@ fn line(request: &Finished) -> Vec<u8> {
         span,
         service_account: _,
         consumer,
+        grpc_status,
+        forward: _,
+        refusal: _,
     } = request;
-    let [kind, namespace, name] = labels(series.object.as_ref()).map(|(_, value)| value);
+    let owner = Owner::of(series);
+    let [kind, namespace, name] = labels(&owner).map(|(_, value)| value);
     let mut line = crate::model::to_json(&Line {
         time: started.to_rfc3339_opts(SecondsFormat::Millis, true),
         client: *client,
@@ -125,6 +131,7 @@ fn line(request: &Finished) -> Vec<u8> {
         host,
         path,
         status: *status,
+        grpc_status: *grpc_status,
         seconds: duration.as_micros() as f64 / 1e6,
         bytes: *bytes,
         kind,

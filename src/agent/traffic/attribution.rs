@@ -6,7 +6,6 @@ use chrono::{DateTime, TimeDelta, Utc};
 use ipnet::IpNet;
 
 use super::{Finished, lines::Logged};
-use crate::cluster::traffic::Series;
 use crate::model::{Outcome, Request, Table};
 use crate::proxy::client;
 use crate::render::{Frontend, PROOF_DOMAIN, Sidecar};
@@ -103,10 +102,19 @@ impl Attribution {
                 return None;
             }
             let object = tag.clone().or_else(|| decision.object.cloned());
-            request.series = Series {
-                object,
-                host: table.virtual_host_name(&asked.host).cloned(),
-            };
+            request.refusal = None;
+            request.forward = None;
+            match decision.outcome {
+                _ if let Some(tagged) = &tag => {
+                    request.forward = table.forward_of(tagged, &asked.host)
+                }
+                Outcome::Forward { forward, .. } => request.forward = Some(forward),
+                Outcome::Refuse(refusal) if refusal.status() == request.status => {
+                    request.refusal = Some(refusal)
+                }
+                _ => {}
+            }
+            request.series = table.series(object, &asked.host);
             if request.series.object.is_some() {
                 break;
             }

@@ -1,7 +1,8 @@
 //! Counts requests twice: since the agent started, for Prometheus, and in short windows, for the operator.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    cell::LazyCell,
+    collections::{HashMap, HashSet, VecDeque},
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
@@ -10,7 +11,7 @@ use http::StatusCode;
 
 use super::{CLIENT_LEFT, Finished};
 use crate::cluster::traffic::{BOUNDS, Counts, Cursor, Series, Window, bucket_of};
-use crate::model::{ObjectKey, Table};
+use crate::model::{BackendName, Name, ObjectKey, Refusal, Table};
 
 /// A window ends when an operator asks, or else after this long.
 const WINDOW: Duration = Duration::from_secs(5);
@@ -18,8 +19,32 @@ const KEPT_FOR: Duration = Duration::from_secs(30);
 /// Of about 130 bytes each, in all the windows that are kept.
 const MAX_KEPT_SERIES: usize = 100_000;
 
-#[derive(Clone, Default)]
+/// For one object. Requests to more count together.
+const MAX_BACKENDS: usize = 32;
+/// A backend that has had no request for this long makes room for another.
+const BACKEND_IDLE: Duration = Duration::from_secs(600);
+
+/// Whose requests they are.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Owner {
+    Object(ObjectKey),
+    /// No route took them. The host may be a namespace's.
+    Unmatched(Option<Name>),
+}
+
+impl Owner {
+    pub fn of(series: &Series) -> Self {
+        series
+            .object
+            .clone()
+            .map_or_else(|| Self::Unmatched(series.host_owner.clone()), Self::Object)
+    }
+}
+
+#[derive(Clone)]
 pub struct Totals {
+    pub backend: Option<BackendName>,
+    last_used: Instant,
     pub by_code: Vec<(Code, u64)>,
     pub latencies: [u64; BOUNDS.len() + 1],
     pub seconds: f64,
@@ -54,7 +79,7 @@ impl std::fmt::Display for Code {
 }
 
 pub struct Counters {
-    pub totals: HashMap<Option<ObjectKey>, Totals>,
+    pub totals: HashMap<Owner, Vec<Totals>>,
     /// The table that has all of their objects, unless one has been added since.
     checked_against: Weak<Table>,
     open: HashMap<Series, Counts>,
@@ -87,17 +112,44 @@ impl Default for Counters {
     }
 }
 
+fn totals_for(all: &mut Vec<Totals>, mut backend: Option<BackendName>) -> &mut Totals {
+    let now = Instant::now();
+    if all.len() >= MAX_BACKENDS && !all.iter().any(|it| it.backend == backend) {
+        all.retain(|it| now - it.last_used < BACKEND_IDLE);
+        if all.len() >= MAX_BACKENDS {
+            backend = backend.map(|_| BackendName::other());
+        }
+    }
+    let place = all
+        .iter()
+        .position(|it| it.backend == backend)
+        .unwrap_or_else(|| {
+            all.push(Totals {
+                backend,
+                last_used: now,
+                by_code: Vec::new(),
+                latencies: Default::default(),
+                seconds: 0.0,
+            });
+            all.len() - 1
+        });
+    all[place].last_used = now;
+    &mut all[place]
+}
+
 impl Counters {
     pub fn count(&mut self, request: &Finished) {
-        let code = Code::of(request.status);
+        let status = request.counted_status();
+        let code = Code::of(status);
         let latency = request.latency();
-        let totals = self
+        let of_owner = self
             .totals
-            .entry(request.series.object.clone())
+            .entry(Owner::of(&request.series))
             .or_insert_with(|| {
                 self.checked_against = Weak::new();
-                Totals::default()
+                Vec::with_capacity(1)
             });
+        let totals = totals_for(of_owner, request.series.backend.clone());
         match totals.by_code.iter_mut().find(|(known, _)| *known == code) {
             Some((_, count)) => *count += 1,
             None => totals.by_code.push((code, 1)),
@@ -106,17 +158,31 @@ impl Counters {
             totals.latencies[bucket_of(seconds)] += 1;
             totals.seconds += seconds;
         }
-        *self.open.entry(request.series.clone()).or_default() +=
-            &Counts::one(request.status, latency);
+        let is_protective = matches!(
+            request.refusal,
+            Some(Refusal::Overloaded | Refusal::GuardNotInForce)
+        );
+        let series = Series {
+            backend: totals.backend.clone(),
+            ..request.series.clone()
+        };
+        *self.open.entry(series).or_default() += &Counts {
+            protective_errors: is_protective.into(),
+            ..Counts::one(status, latency)
+        };
     }
 
     /// Forgets the objects that `table` no longer has, and old windows.
     pub fn tidy(&mut self, table: &Arc<Table>) {
         if self.checked_against.as_ptr() != Arc::as_ptr(table) {
-            self.totals.retain(|object, _| {
-                object
+            let namespaces = LazyCell::new(|| {
+                HashSet::<&Name>::from_iter(table.entries().keys().map(|key| &key.namespace))
+            });
+            self.totals.retain(|owner, _| match owner {
+                Owner::Object(key) => table.entries().contains_key(key),
+                Owner::Unmatched(namespace) => namespace
                     .as_ref()
-                    .is_none_or(|key| table.entries().contains_key(key))
+                    .is_none_or(|name| namespaces.contains(name)),
             });
             self.checked_against = Arc::downgrade(table);
         }
@@ -183,6 +249,20 @@ mod tests {
             assert_eq!(read(&mut counters, &mut leader), expected);
         }
         assert_eq!([(); 2].map(|()| read(&mut counters, &mut standby)), [5, 0]);
+    }
+
+    #[test]
+    fn an_object_has_a_bounded_number_of_series_however_many_backends_it_has_had() {
+        let mut counters = Counters::default();
+        for port in 1..=1000 {
+            let mut request = Finished::begin("GET", "a", "/");
+            request.series.backend =
+                serde_json::from_value(serde_json::json!({"host": "web", "port": port})).unwrap();
+            counters.count(&request);
+        }
+        let totals = counters.totals.values().next().unwrap();
+        assert_eq!([totals.len(), counters.open.len()], [MAX_BACKENDS + 1; 2]);
+        assert_eq!(totals.iter().map(|it| it.by_code[0].1).sum::<u64>(), 1000);
     }
 
     #[test]

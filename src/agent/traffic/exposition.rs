@@ -6,17 +6,16 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, NoLabelSet};
 use prometheus_client::metrics::MetricType;
 
-use super::counters::Totals;
+use super::counters::{Owner, Totals};
 use crate::cluster::discovery::ServiceKey;
 use crate::cluster::traffic::BOUNDS;
-use crate::model::ObjectKey;
 
-/// The kind, namespace and name of the requests that no route takes. No object can have it.
+/// The kind and name of the requests that no route takes, and their namespace if their host is nobody's. No object can have it.
 const UNMATCHED: &str = "_unmatched";
 
 /// A copy, so that no request waits while it is written.
 pub struct Series {
-    pub totals: Vec<(Option<ObjectKey>, Totals)>,
+    pub totals: Vec<(Owner, Vec<Totals>)>,
     /// By the port of each Service.
     pub ready_pods: Vec<((ServiceKey, u16), usize)>,
 }
@@ -27,23 +26,50 @@ impl fmt::Debug for Series {
     }
 }
 
-pub fn labels(object: Option<&ObjectKey>) -> [(&'static str, &str); 3] {
-    let [kind, namespace, name] = object.map_or([UNMATCHED; 3], |key| {
-        [key.kind.as_str(), &key.namespace, &key.name]
-    });
+impl Series {
+    /// An ancestor's backend and a namespace's own may have one name, and must not make two series alike.
+    fn each(&self) -> impl Iterator<Item = (&Owner, String, &Totals)> {
+        self.totals.iter().flat_map(|(owner, all)| {
+            all.iter().map(move |totals| {
+                let label = match &totals.backend {
+                    Some(backend) if backend.is_inherited => format!("inherited/{backend}"),
+                    Some(backend) => backend.to_string(),
+                    None => String::new(),
+                };
+                (owner, label, totals)
+            })
+        })
+    }
+}
+
+pub fn labels(owner: &Owner) -> [(&'static str, &str); 3] {
+    let [kind, namespace, name] = match owner {
+        Owner::Object(key) => [key.kind.as_str(), &key.namespace, &key.name],
+        Owner::Unmatched(namespace) => [
+            UNMATCHED,
+            namespace.as_deref().unwrap_or(UNMATCHED),
+            UNMATCHED,
+        ],
+    };
     [("kind", kind), ("namespace", namespace), ("name", name)]
 }
 
 impl Collector for Series {
     fn encode(&self, mut encoder: DescriptorEncoder<'_>) -> fmt::Result {
-        let help = "Requests, by the object that served them and their status.";
+        let help = "Requests, by the object that served them, their backend and their status.";
         let mut requests =
             encoder.encode_descriptor("pointsman_requests", help, None, MetricType::Counter)?;
-        for (object, totals) in &self.totals {
-            let [kind, namespace, name] = labels(object.as_ref());
+        for (owner, backend, totals) in self.each() {
+            let [kind, namespace, name] = labels(owner);
             for (code, count) in &totals.by_code {
                 let code = code.to_string();
-                let labels = [kind, namespace, name, ("code", &code)];
+                let labels = [
+                    kind,
+                    namespace,
+                    name,
+                    ("backend", &backend),
+                    ("code", &code),
+                ];
                 requests
                     .encode_family(&labels)?
                     .encode_counter::<NoLabelSet, _, u64>(count, None)?;
@@ -58,20 +84,22 @@ impl Collector for Series {
             MetricType::Histogram,
         )?;
         for (
-            object,
+            owner,
+            backend,
             Totals {
                 latencies,
                 seconds: sum,
                 ..
             },
-        ) in &self.totals
+        ) in self.each()
         {
             let buckets: Vec<_> = BOUNDS
                 .into_iter()
                 .chain([f64::INFINITY])
                 .zip(*latencies)
                 .collect();
-            let labels = labels(object.as_ref());
+            let [kind, namespace, name] = labels(owner);
+            let labels = [kind, namespace, name, ("backend", &backend)];
             let count = latencies.iter().sum();
             seconds
                 .encode_family(&labels)?

@@ -39,6 +39,8 @@ struct Caddy<'a> {
     relayed: Option<&'a str>,
     forwarded_for: Option<String>,
     endpoint: Option<&'a str>,
+    grpc_header: Option<String>,
+    grpc_trailer: Option<String>,
     #[serde(rename = "traceID")]
     trace_id: Option<&'a str>,
     #[serde(rename = "spanID")]
@@ -79,6 +81,10 @@ struct Traefik<'a> {
     #[serde(borrow, default)]
     client_addr: Cow<'a, str>,
     service_addr: Option<&'a str>,
+    #[serde(rename = "downstream_Grpc-Status")]
+    grpc_header: Option<String>,
+    #[serde(rename = "downstream_Trailer:Grpc-Status")]
+    grpc_trailer: Option<String>,
     trace_id: Option<&'a str>,
     span_id: Option<&'a str>,
 }
@@ -92,6 +98,10 @@ pub fn parse(engine: Engine, line: &[u8]) -> Option<Logged<'_>> {
 
 fn span(trace: Option<&str>, span: Option<&str>) -> Option<SpanIds> {
     SpanIds::from_hex(trace?, span?)
+}
+
+fn grpc_status(sent: [Option<String>; 2]) -> Option<u8> {
+    sent.into_iter().find_map(|status| status?.parse().ok())
 }
 
 fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
@@ -120,6 +130,7 @@ fn caddy(line: Caddy<'_>) -> Option<Logged<'_>> {
         },
         bytes: if line.status == 101 { 0 } else { line.size },
         endpoint: line.endpoint.map(Into::into),
+        grpc_status: grpc_status([line.grpc_trailer, line.grpc_header]),
         span: span(line.trace_id, line.span_id),
         ..Finished::begin(&method, &host, &path)
     };
@@ -163,6 +174,7 @@ fn traefik(line: Traefik<'_>) -> Logged<'_> {
         },
         bytes: line.downstream_content_size,
         endpoint: line.service_addr.map(Into::into),
+        grpc_status: grpc_status([line.grpc_trailer, line.grpc_header]),
         span: span(line.trace_id, line.span_id),
         ..Finished::begin(&line.request_method, &host, &line.request_path)
     };

@@ -7,7 +7,7 @@ mod attribution;
 mod counters;
 mod egress;
 mod exposition;
-
+mod former_routes;
 mod lines;
 mod port;
 mod proxy_log;
@@ -23,27 +23,36 @@ use std::{
 
 use anyhow::Context;
 use http::HeaderMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
 use tokio::task::block_in_place;
 use url::Url;
 
 use super::state::Tables;
-use crate::model::{Engine, Table};
+use crate::model::{BackendName, Engine, Refusal, Table};
 use crate::plugin::FailureLog;
-use crate::proxy::{CLIENT_LEFT, Finished, Recorder, SpanIds};
+use crate::proxy::{CLIENT_LEFT, Finished, Recorder, SpanIds, State};
 use crate::render::{Frontend, Sidecar};
 use access_log::AccessLog;
 use attribution::Attribution;
 use counters::Counters;
+use former_routes::FormerRoutes;
 use proxy_log::ProxyLog;
 use traces::Traces;
 
 const READ_INTERVAL: Duration = Duration::from_millis(100);
 
+/// What requests are served by.
+pub struct Routing {
+    pub tables: Tables,
+    pub state: Arc<State>,
+}
+
 pub struct Traffic {
     engine: Engine,
     tables: Tables,
+    state: Arc<State>,
+    former_routes: RwLock<FormerRoutes>,
     reader: Mutex<(ProxyLog, Attribution)>,
     unreadable: Counter,
     counters: Option<Mutex<Counters>>,
@@ -62,7 +71,7 @@ impl Traffic {
         sidecar: &Sidecar,
         frontend: &Frontend,
         collector: Option<Url>,
-        tables: Tables,
+        Routing { tables, state }: Routing,
         registry: &mut Registry,
     ) -> anyhow::Result<Arc<Self>> {
         let path = sidecar.request_log();
@@ -81,6 +90,8 @@ impl Traffic {
             failure_log: FailureLog::default(),
             engine,
             tables,
+            state,
+            former_routes: RwLock::default(),
             reader: Mutex::new((log, Attribution::new(sidecar, frontend))),
             unreadable,
             counters: sidecar.telemetry.metrics.then(Default::default),
@@ -114,6 +125,7 @@ impl Traffic {
         let Some(newest) = tables.first() else { return };
         let (log, attribution) = &mut *self.reader.lock();
         attribution.follow(&tables);
+        self.former_routes.write().follow(newest);
         let read = log.read(|line, is_backlog| {
             let Some(mut logged) = lines::parse(self.engine, line) else {
                 self.unreadable.inc();
@@ -134,6 +146,25 @@ impl Traffic {
         if let Some(counters) = &self.counters {
             counters.lock().tidy(newest);
         }
+    }
+
+    /// The endpoint whose address was dialled, if one was.
+    fn backend_of(&self, request: &Finished) -> Option<BackendName> {
+        let forward = request.forward.as_ref()?;
+        let dialled = request.endpoint.as_ref()?;
+        let endpoint = match &forward.backend.endpoints[..] {
+            [only] => only,
+            several => {
+                let resolved = self.state.endpoints(&forward.backend);
+                several.get(resolved.iter().find(|it| it.address == *dialled)?.endpoint)?
+            }
+        };
+        Some(
+            self.tables
+                .borrow()
+                .first()?
+                .backend_name(forward, endpoint),
+        )
     }
 
     fn log_failure(&self, table: &Table, request: &Finished, cause: &str) {
@@ -167,7 +198,13 @@ impl Traffic {
 }
 
 impl Recorder for Traffic {
-    fn record(&self, request: Finished) {
+    fn record(&self, mut request: Finished) {
+        request.series.backend = self.backend_of(&request);
+        // The queue of the access log is not to keep old tables.
+        request.forward = None;
+        if request.series.object.is_none() && request.status == Refusal::RouteNotFound.status() {
+            request.series.former_object = self.former_routes.read().object_for(&request).cloned();
+        }
         *self.last_request.lock() = Instant::now();
         if let Some(counters) = &self.counters {
             counters.lock().count(&request);

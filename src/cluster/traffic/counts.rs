@@ -9,6 +9,8 @@ pub const BOUNDS: [f64; 12] = [
     0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0,
 ];
 
+pub const LAST_BOUND: f64 = BOUNDS[BOUNDS.len() - 1];
+
 pub fn bucket_of(seconds: f64) -> usize {
     BOUNDS.partition_point(|bound| *bound < seconds)
 }
@@ -20,6 +22,9 @@ pub struct Counts<N = u32> {
     pub requests: N,
     pub client_errors: N,
     pub server_errors: N,
+    /// Those of the server errors by which the gateway protects a backend: `overloaded`, and a closed guard's.
+    #[serde(default)]
+    pub protective_errors: N,
     pub latencies: [N; BOUNDS.len() + 1],
 }
 
@@ -45,6 +50,7 @@ impl<N> Counts<N> {
         add(&mut self.requests, more.requests);
         add(&mut self.client_errors, more.client_errors);
         add(&mut self.server_errors, more.server_errors);
+        add(&mut self.protective_errors, more.protective_errors);
         self.latencies
             .iter_mut()
             .zip(more.latencies)
@@ -65,6 +71,10 @@ impl AddAssign<&Counts> for Counts<u64> {
 }
 
 impl Counts<u64> {
+    pub fn share_over_last_bound(&self) -> f64 {
+        self.latencies[BOUNDS.len()] as f64 / self.latencies.iter().sum::<u64>().max(1) as f64
+    }
+
     /// Estimated as Prometheus does: evenly within a bucket, and never above the last bound.
     pub fn quantile(&self, share: f64) -> Option<f64> {
         let rank = share * self.latencies.iter().sum::<u64>() as f64;
@@ -103,6 +113,7 @@ mod tests {
             (sum.requests, sum.client_errors, sum.server_errors),
             (5, 2, 1)
         );
+        assert_eq!(sum.share_over_last_bound(), 0.25);
         assert_eq!(
             [0.25, 0.5, 0.625, 0.99].map(|share| sum.quantile(share).unwrap()),
             [0.375, 0.5, 0.75, 10.0]

@@ -1,5 +1,7 @@
 //! Figures as people read them.
 
+use super::counts::LAST_BOUND;
+
 /// Three digits at most, as in `0.25`, `12.5`, `340` and `1.2k`.
 pub fn abbreviated(number: f64) -> String {
     let (scaled, unit) = match number {
@@ -22,9 +24,24 @@ pub fn latency(seconds: f64) -> String {
     }
 }
 
+/// The time within which `share` of the requests ended. `share_over` of them took longer than the last bucket.
+pub fn percentile(share: f64, seconds: f64, share_over: f64) -> String {
+    if share + share_over > 1.0 {
+        format!("over {}", latency(LAST_BOUND))
+    } else {
+        latency(seconds)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_percentile_past_the_last_bucket_is_only_known_to_be_over_it() {
+        assert_eq!(percentile(0.95, 10.0, 0.06), "over 10 s");
+        assert_eq!(percentile(0.95, 10.0, 0.04), "10 s");
+    }
 
     #[test]
     fn figures_have_three_digits_and_a_unit() {

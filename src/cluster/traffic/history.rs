@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
+    ops::Range,
     sync::Arc,
 };
 
@@ -12,6 +13,7 @@ use super::{Counts, FailingCheck, Series, Window};
 pub const MINUTES: i64 = 60;
 /// Of about 70 bytes each: an hour of 10,000 series that are never idle. With more, the oldest minutes go.
 const MAX_POINTS: usize = 600_000;
+const MERGED_GAP_SECONDS: i64 = 60;
 
 #[derive(Default)]
 pub struct History {
@@ -19,6 +21,8 @@ pub struct History {
     series: HashMap<Series, VecDeque<(u32, Counts)>>,
     /// Nothing is known of the time before this, in Unix seconds.
     since: i64,
+    /// When a gateway pod did not report, oldest first.
+    gaps: Vec<Range<i64>>,
     pub gateways: Gateways,
 }
 
@@ -39,6 +43,21 @@ fn minute_of(time: i64) -> u32 {
 impl History {
     pub fn since(&self) -> i64 {
         self.since
+    }
+
+    pub fn gaps(&self) -> impl Iterator<Item = &Range<i64>> {
+        self.gaps.iter()
+    }
+
+    pub fn note_gap(&mut self, gap: Range<i64>) {
+        self.gaps
+            .retain(|known| known.end >= gap.end - MINUTES * 60);
+        match self.gaps.last_mut() {
+            Some(last) if gap.start <= last.end + MERGED_GAP_SECONDS => {
+                *last = last.start.min(gap.start)..gap.end
+            }
+            _ => self.gaps.push(gap),
+        }
     }
 
     pub fn add(&mut self, window: &Window, now: i64) {
@@ -131,7 +150,7 @@ mod tests {
     fn add(history: &mut History, name: &str, seconds_ago: u32) {
         let series = Series {
             object: Some(ObjectKey::new(Kind::Route, "shop", name)),
-            host: None,
+            ..Series::default()
         };
         history.add(
             &Window {

@@ -5,8 +5,8 @@ mod format;
 mod history;
 mod report;
 
-pub use counts::{BOUNDS, Counts, bucket_of};
-pub use format::{abbreviated, latency};
+pub use counts::{BOUNDS, Counts, LAST_BOUND, bucket_of};
+pub use format::{abbreviated, latency, percentile};
 pub use history::{Gateways, MINUTES, SharedHistory};
 pub use report::{Cursor, FailingCheck, REPORT_PATH, Report, Window};
 

@@ -137,6 +137,7 @@ impl<'a> Holders<'a> {
 /// The fields of its spec that only one policy of a level can set.
 fn exclusive_fields(policy: &Policy) -> Vec<String> {
     let mut fields = Vec::from_iter(policy.response.as_ref().map(|_| "respond".to_owned()));
+    fields.extend(policy.auto_rollback.map(|_| "autoRollback".to_owned()));
     for filter in policy.filters.iter() {
         match filter {
             Filter::Plugins(_) | Filter::RateLimit(_) => {}

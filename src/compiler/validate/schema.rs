@@ -231,6 +231,7 @@ fn fits(schema: &Schema, value: &Value) -> bool {
         }
         ("port", Value::String(text)) => text.trim().parse::<i64>().is_err(),
         ("integer" | "port", _) => value.is_i64(),
+        ("number", _) => value.is_number(),
         ("boolean", Value::Bool(_)) | ("array", Value::Array(_)) | ("object", Value::Object(_)) => {
             true
         }
@@ -243,7 +244,7 @@ fn stand_in(schema: &Schema) -> Value {
     match (&schema.default, type_of(schema)) {
         (Some(default), _) => default.0.clone(),
         (_, "string") => choices(schema).next().unwrap_or_default().into(),
-        (_, "integer" | "port") => 1.into(),
+        (_, "integer" | "number" | "port") => 1.into(),
         (_, "boolean") => true.into(),
         (_, "array") => items(schema).map(stand_in).into_iter().collect(),
         _ => (fields(schema).filter(|(name, _)| is_required(schema, name)))
@@ -264,7 +265,7 @@ fn mismatch(schema: &Schema, value: &Value) -> String {
                 short(text.trim())
             )
         }
-        ("integer" | "boolean", Value::String(text)) => {
+        ("integer" | "number" | "boolean", Value::String(text)) => {
             format!("{:?} is text; write {wanted}", short(text))
         }
         ("integer" | "port", Value::Number(number)) => {
@@ -317,6 +318,10 @@ fn form(schema: &Schema) -> String {
     match (type_of(schema), schema.minimum.zip(schema.maximum)) {
         ("integer", Some((least, most))) => format!("a whole number from {least} to {most}"),
         ("integer", None) => "a whole number".into(),
+        ("number", Some((least, most))) => {
+            format!("a number from {least} to {most}, with no quotes or unit")
+        }
+        ("number", None) => "a number".into(),
         ("port", _) => "a whole number from 1 to 65535, or a port's name".into(),
         ("boolean", _) => "true or false, without quotes".into(),
         ("string", _) if schema.enum_.is_some() => {

@@ -298,6 +298,15 @@ pub fn explain(
         };
         explanation.settings.insert("client cert", text);
     }
+    if let Some(settings) = lookup
+        .object
+        .as_ref()
+        .and_then(|key| table.auto_rollback(key))
+    {
+        explanation
+            .settings
+            .insert("rolls back", settings.to_string());
+    }
     if lookup.outcome == Outcome::Refuse(crate::model::Refusal::RouteNotFound)
         && lookup.object.is_some()
     {

@@ -1,5 +1,5 @@
-//! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a plugin's
-//! config or a header's value.
+//! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a header's
+//! value, or of plugins' configs more than the changed values of a built-in guard.
 
 pub mod describe;
 mod diff;
@@ -11,12 +11,14 @@ mod plugins;
 mod probes;
 mod scope;
 mod shadows;
+mod values;
 
 pub use diff::{ChangeKind, Diff, diff};
 pub use explain::{Explanation, Source, explain, headers, request};
 pub use guards::{DroppedGuard, dropped_guards};
 pub use scope::scoped;
 pub use shadows::shadowed;
+pub use values::changed_values;
 
 use std::fmt;
 

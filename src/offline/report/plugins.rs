@@ -1,7 +1,8 @@
 //! Pairs the plugins that the same requests pass in two tables.
 
+use super::values::{changed_fields, changed_values};
 use super::{Visible, describe};
-use crate::model::{BoundPlugin, Table};
+use crate::model::{BoundPlugin, Name, Phase, Table};
 
 /// What became of a plugin.
 pub enum Fate<'a> {
@@ -10,9 +11,36 @@ pub enum Fate<'a> {
     Changed {
         was: &'a BoundPlugin,
         is: &'a BoundPlugin,
-        /// Completes "the guard NAME ...".
-        how: &'static str,
+        how: PluginChange,
     },
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum PluginChange {
+    Script,
+    Config {
+        changes: Vec<String>,
+        /// Whose the two configs are.
+        namespaces: [Name; 2],
+    },
+    SecretsNamespace,
+}
+
+impl PluginChange {
+    /// Completes "the guard NAME ...".
+    pub fn describe(&self, visible: Visible<'_>) -> String {
+        match self {
+            Self::Script => "runs a changed script".into(),
+            Self::Config {
+                changes,
+                namespaces,
+            } if namespaces.iter().all(|it| visible(it)) => {
+                format!("has a changed config ({})", changes.join("; "))
+            }
+            Self::Config { .. } => "has a changed config".into(),
+            Self::SecretsNamespace => "reads another namespace's Secrets".into(),
+        }
+    }
 }
 
 /// The plugins that are not the same. Equal ones are paired first.
@@ -68,17 +96,29 @@ fn is_same_plugin(a: &BoundPlugin, b: &BoundPlugin) -> bool {
         && (a.binding.reference == b.binding.reference || is_same_script)
 }
 
-fn change(old: &Table, was: &BoundPlugin, new: &Table, is: &BoundPlugin) -> Option<&'static str> {
+fn change(old: &Table, was: &BoundPlugin, new: &Table, is: &BoundPlugin) -> Option<PluginChange> {
     let old_script = was.binding.plugin().and_then(|key| old.script(key));
     let new_script = is.binding.plugin().and_then(|key| new.script(key));
     if old_script != new_script {
-        Some("runs a changed script")
+        Some(PluginChange::Script)
     } else if was.binding.config != is.binding.config {
-        Some("has a changed config")
+        // Only a built-in guard is known to keep its secrets in Secrets.
+        let is_builtin_guard = is.binding.phase == Phase::Guard
+            && is.binding.plugin().is_none()
+            && was.binding.plugin().is_none();
+        let compare = if is_builtin_guard {
+            changed_values
+        } else {
+            changed_fields
+        };
+        Some(PluginChange::Config {
+            changes: compare(&was.binding.config, &is.binding.config),
+            namespaces: [was, is].map(|step| step.declared_by.namespace.clone()),
+        })
     } else if !was.binding.secrets.is_empty()
         && was.declared_by.namespace != is.declared_by.namespace
     {
-        Some("reads another namespace's Secrets")
+        Some(PluginChange::SecretsNamespace)
     } else {
         None
     }

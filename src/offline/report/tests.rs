@@ -285,7 +285,7 @@ fn a_closed_route_that_opens_without_its_guard_is_loud() {
 }
 
 #[test]
-fn an_edited_guard_is_loud_and_its_text_is_not_shown() {
+fn an_edited_guard_is_loud_with_its_values_but_not_its_script() {
     let found = edited("403", "418");
     assert_eq!(
         alerts(&found),
@@ -293,10 +293,23 @@ fn an_edited_guard_is_loud_and_its_text_is_not_shown() {
             "GuardChanged shop.test/admin: the guard staff of ServiceDomainMapping shop/admin runs a changed script"
         ]
     );
-    let found = edited("X-Order", "X-Hunter2");
+    let found = alerts(&edited("X-Order", "X-Cart"));
+    let has_values = |alert: &String| {
+        alert.ends_with(r#"has a changed config (names: ["X-Order"] → ["X-Cart"])"#)
+    };
     assert!(
-        found.alerts.len() == 2 && !json!(found).to_string().contains("Hunter2"),
+        found.len() == 2 && found.iter().all(has_values),
         "{found:?}"
+    );
+
+    let inherited = diff(
+        &table(BASE),
+        &table(&BASE.replace("X-Order", "X-Cart")),
+        &|name| name == "shop",
+    );
+    assert!(
+        !inherited.alerts.is_empty() && !json!(inherited).to_string().contains("X-Cart"),
+        "{inherited:?}"
     );
 }
 

@@ -4,6 +4,7 @@ mod config_maps;
 mod installed;
 mod pod_addresses;
 mod raw;
+mod rollbacks;
 mod secrets;
 mod services;
 mod traefik;
@@ -29,13 +30,14 @@ use crate::api::{Status, VerificationStatus};
 use crate::cluster::Delta;
 use crate::compiler::{Compiled, Snapshot};
 use crate::model::{Kind, Name, ObjectKey};
-use crate::operator::view::Observed;
+use crate::operator::view::{Observed, Rollbacks};
 
 /// Each method says whether the compiler's input changed.
 #[derive(Default)]
 pub struct Cache {
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     pub snapshot: Arc<Snapshot>,
+    pub rollbacks: Arc<Rollbacks>,
     /// The namespace that each object hands over to, by its UID. That of a deleted one stays for the next compile.
     pub heirs: HashMap<Name, Name>,
 }
@@ -98,7 +100,9 @@ impl Cache {
     pub fn by_verdict(&self, compiled: &Compiled) -> [BTreeMap<ObjectKey, Arc<Observed>>; 2] {
         let mut with_verdict = self.observed.clone();
         let others = with_verdict.extract_if(.., |key, _| {
-            !key.kind.is_own() && !compiled.verdicts.contains_key(key)
+            !key.kind.is_own()
+                && !compiled.verdicts.contains_key(key)
+                && !self.rollbacks.in_force.contains_key(key)
         });
         let others = others
             .filter(|(key, _)| key.kind.is_gateway_api())
@@ -131,34 +135,23 @@ impl Cache {
                 .clone()
                 .map(|heir| (observed.object.uid.clone(), heir)),
         );
-        let key = &observed.object.key;
+        let key = observed.object.key.clone();
         let verification = (observed.detail.as_ref()).and_then(|detail| {
             VerificationStatus::deserialize(detail.status.get("verificationStatus")?).ok()
         });
-        let same_object = self
-            .snapshot
-            .objects
-            .get(key)
-            .is_some_and(|known| Arc::ptr_eq(known, &observed.object));
-        let changed = !same_object || self.snapshot.verifications.get(key) != verification.as_ref();
-        if changed {
-            let snapshot = Arc::make_mut(&mut self.snapshot);
-            snapshot
-                .objects
-                .insert(key.clone(), observed.object.clone());
-            snapshot.verifications.remove(key);
-            snapshot
-                .verifications
-                .extend(verification.map(|status| (key.clone(), status)));
+        let has_other_verification = self.snapshot.verifications.get(&key) != verification.as_ref();
+        if has_other_verification {
+            let verifications = &mut Arc::make_mut(&mut self.snapshot).verifications;
+            verifications.remove(&key);
+            verifications.extend(verification.map(|status| (key.clone(), status)));
         }
         self.observed.insert(key.clone(), observed);
-        changed
+        self.choose_spec(&key) || has_other_verification
     }
 
     fn remove(&mut self, key: &ObjectKey) -> bool {
-        let snapshot = Arc::make_mut(&mut self.snapshot);
-        snapshot.objects.remove(key);
-        snapshot.verifications.remove(key);
-        self.observed.remove(key).is_some()
+        Arc::make_mut(&mut self.snapshot).verifications.remove(key);
+        let was_known = self.observed.remove(key).is_some();
+        self.choose_spec(key) || was_known
     }
 }

@@ -2,10 +2,11 @@
 
 use std::{borrow::Cow, cell::LazyCell, collections::BTreeMap, sync::Arc};
 
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::Time;
+use chrono::DateTime;
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{ManagedFieldsEntry, Time};
 use kube::api::{ApiResource, ObjectMeta};
 use kube::core::DynamicResourceScope;
-use serde::{Deserialize, Deserializer};
+use serde::{Deserialize, Deserializer, de::IgnoredAny};
 use serde_json::{Map, Value, value::RawValue};
 
 use crate::api::{HAND_OVER_ANNOTATION, Status};
@@ -13,7 +14,7 @@ use crate::compiler::translate::TraefikObject;
 use crate::compiler::validate::{Outline, spec_of};
 use crate::compiler::{Object, panics};
 use crate::model::{AllowFrom, Fault, Kind, ObjectKey};
-use crate::operator::view::{Detail, Observed};
+use crate::operator::view::{Detail, Edit, INTENDED_ANNOTATION, Observed};
 
 /// Spec and status stay text here, so that even JSON nested too deeply to parse gets through.
 #[derive(Clone, Debug, Deserialize)]
@@ -24,7 +25,31 @@ pub struct Raw {
     status: Option<Box<RawValue>>,
 }
 
-/// Skips `managedFields`, which is most of the bytes and as deep as the spec.
+/// An entry of `managedFields`, without the fields' names, which are most of an object's bytes.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Writer {
+    manager: Option<String>,
+    time: Option<Time>,
+    #[serde(default)]
+    fields_v1: WrittenParts,
+}
+
+#[derive(Default, Deserialize)]
+struct WrittenParts {
+    #[serde(rename = "f:spec")]
+    spec: Option<IgnoredAny>,
+    #[serde(rename = "f:metadata", default)]
+    metadata: WrittenMetadata,
+}
+
+#[derive(Default, Deserialize)]
+struct WrittenMetadata {
+    #[serde(rename = "f:annotations")]
+    annotations: Option<IgnoredAny>,
+}
+
+/// Of `managedFields`, it keeps the last writer of the spec or of annotations.
 fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMeta, D::Error> {
     #[derive(Deserialize)]
     #[serde(rename_all = "camelCase")]
@@ -38,12 +63,25 @@ fn lean_metadata<'de, D: Deserializer<'de>>(deserializer: D) -> Result<ObjectMet
         deletion_timestamp: Option<Time>,
         finalizers: Option<Vec<String>>,
         annotations: Option<BTreeMap<String, String>>,
+        managed_fields: Option<Vec<Writer>>,
     }
     let mut lean = Lean::deserialize(deserializer)?;
     lean.annotations
         .iter_mut()
         .for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
+    let mut writers = lean.managed_fields.unwrap_or_default();
+    writers.retain(|it| it.fields_v1.spec.is_some() || it.fields_v1.metadata.annotations.is_some());
+    let last_writer = writers
+        .into_iter()
+        .max_by_key(|it| (it.time.clone(), it.fields_v1.spec.is_some()));
     Ok(ObjectMeta {
+        managed_fields: last_writer.map(|Writer { manager, time, .. }| {
+            vec![ManagedFieldsEntry {
+                manager,
+                time,
+                ..Default::default()
+            }]
+        }),
         name: lean.name,
         namespace: lean.namespace,
         uid: lean.uid,
@@ -173,6 +211,22 @@ impl Raw {
             .annotations
             .as_ref()
             .and_then(|all| Some(all.get(HAND_OVER_ANNOTATION)?.trim().into()));
+        let writer = metadata
+            .managed_fields
+            .take()
+            .and_then(|mut writers| writers.pop())
+            .unwrap_or_default();
+        let intended = metadata
+            .annotations
+            .as_ref()
+            .and_then(|all| all.get(INTENDED_ANNOTATION));
+        let edit = Edit {
+            manager: writer.manager.map(Into::into),
+            time: writer
+                .time
+                .and_then(|time| DateTime::from_timestamp(time.0.as_second(), 0)),
+            intended: intended.map(|value| value.as_str().into()),
+        };
         let detail = detailed.then(|| {
             let mut status: Map<String, Value> = serde_json::from_str(status).unwrap_or_default();
             status.retain(|field, _| {
@@ -182,6 +236,7 @@ impl Raw {
         });
         Observed {
             object,
+            edit,
             resource_version,
             hand_over_to,
             status: Arc::new(

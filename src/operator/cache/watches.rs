@@ -25,7 +25,7 @@ use crate::compiler::translate::TraefikObject;
 use crate::model::{Kind, Name, ObjectKey, TraefikKind};
 use crate::operator::agents::Heartbeat;
 use crate::operator::owned::Stored;
-use crate::operator::view::Observed;
+use crate::operator::view::{NamespaceRollbacks, Observed, ROLLBACK_LABEL};
 
 /// A namespace and a name.
 pub type Named<T> = ((Name, Name), T);
@@ -42,10 +42,11 @@ pub enum Change {
     Bundle(Delta<Stored>),
     Copies(Delta<Stored>),
     Agents(Delta<Heartbeat>),
+    Rollbacks(Delta<NamespaceRollbacks>),
 }
 
 /// How many watches there are. Nothing is done until each has listed.
-pub const COUNT: usize = Kind::ALL.len() + TraefikKind::WATCHED_COUNT + 9;
+pub const COUNT: usize = Kind::ALL.len() + TraefikKind::WATCHED_COUNT + 10;
 
 /// Changes, each with its watch's number and the time at which it came.
 pub type Changes = mpsc::Receiver<(usize, Instant, Change)>;
@@ -152,7 +153,13 @@ pub fn start(
         paged(250).labels(ACK_LABEL),
         Heartbeat::of,
     );
+    let rollbacks = watch(
+        Api::<ConfigMap>::namespaced(client.clone(), namespace),
+        paged(20).labels(ROLLBACK_LABEL),
+        NamespaceRollbacks::read,
+    );
     streams.extend([
+        rollbacks.map(Change::Rollbacks).boxed(),
         secrets.map(Change::Secrets).boxed(),
         bundle.map(Change::Bundle).boxed(),
         copies.map(Change::Copies).boxed(),
@@ -245,7 +252,8 @@ impl Change {
                 | Self::Services(discovery::Change::AllPods(_) | discovery::Change::PodsRefused)
                 | Self::Secrets(Delta::All(_) | Delta::Refused)
                 | Self::Bundle(Delta::All(_) | Delta::Refused)
-                | Self::Copies(Delta::All(_) | Delta::Refused)
+                | Self::Rollbacks(Delta::All(_) | Delta::Refused)
+| Self::Copies(Delta::All(_) | Delta::Refused)
                 | Self::Agents(Delta::All(_) | Delta::Refused)
         )
     }

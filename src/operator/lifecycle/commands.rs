@@ -6,8 +6,9 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use super::draft::{self, Draft, Finding};
+use super::sync::Origin;
 use super::{Lifecycle, PublishMode};
-use crate::model::Table;
+use crate::model::{ObjectKey, Table};
 use crate::offline::report::DroppedGuard;
 use crate::operator::store::{self, LifecycleState, Scope, StoredLifecycle};
 use crate::operator::view::View;
@@ -35,6 +36,16 @@ impl Command {
             Self::Resume => "resume",
         }
     }
+
+    /// Whether giving it again would leave `state` as it is.
+    pub fn has_led_to(&self, state: &LifecycleState) -> bool {
+        match self {
+            Self::Publish { .. } => false,
+            Self::Unpublish => state.unpublished,
+            Self::Rollback(number) => state.live == *number && state.held && !state.unpublished,
+            Self::Resume => !state.held && !state.unpublished,
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -58,7 +69,7 @@ pub struct Expected {
 pub struct Objections {
     /// The guards that are dropped from requests which are still served. At most 200.
     pub dropped_guards: Vec<Finding>,
-    /// For a publish, the routes that work now and would answer 503. At most 200.
+    /// For a publish or a resume of the whole gateway, the routes that work now and would answer 503. At most 200.
     pub blockers: Vec<Finding>,
 }
 
@@ -107,7 +118,7 @@ pub enum Refusal {
     StaleRevision { expected: i64, live: i64 },
     #[error("the draft has changed since it was previewed; look at it again")]
     StaleDraft,
-    #[error("the draft would break routes that work now; mend them, or force the publish")]
+    #[error("the draft would break routes that work now; fix them, or force the command")]
     NotReady(Objections),
     #[error(
         "this would drop a guard from requests that are still served; keep the guard, or force the command"
@@ -123,6 +134,26 @@ pub enum Refusal {
         "the store does not have the live revision yet; the leader puts it there within seconds"
     )]
     Inconsistent,
+    #[error(
+        "{object} has no version from revision {revision}; its history begins at revision {oldest}"
+    )]
+    VersionNotKept {
+        object: ObjectKey,
+        revision: i64,
+        oldest: i64,
+    },
+    #[error("{0}")]
+    NothingToUndo(String),
+    #[error(
+        "the earlier specs are refused today, so nothing would change; edit the objects instead"
+    )]
+    RefusedToday(Vec<Finding>),
+    #[error(
+        "these specs take over 1 MB, which is all that one namespace's rollbacks can hold; roll back fewer objects, or edit them"
+    )]
+    TooLarge,
+    #[error("this operator has not caught up with the namespace's other rollbacks; try again")]
+    Contended,
     #[error(transparent)]
     Store(#[from] store::Error),
     #[error("{0:#}")]
@@ -214,7 +245,7 @@ impl Lifecycle {
         }
     }
 
-    fn view(&self) -> Result<Arc<View>, Refusal> {
+    pub(super) fn view(&self) -> Result<Arc<View>, Refusal> {
         self.views.borrow().clone().ok_or(Refusal::Inconsistent)
     }
 
@@ -248,13 +279,17 @@ impl Lifecycle {
             return Ok(None);
         }
         next.changed_by = Some(author.into());
+        let origin = Origin {
+            view: &view,
+            command: Some(command.name()),
+        };
         let written = match write {
             Write::Nothing => Some(stored.state.clone()),
             Write::State(table) => {
-                self.commit(Some(stored), next, table.as_ref(), None)
+                self.commit(Some(stored), next, table.as_ref(), None, origin)
                     .await?
             }
-            Write::Revision(table) => self.make_live(stored, next, &table).await?,
+            Write::Revision(table) => self.make_live(stored, next, &table, origin).await?,
         };
         let Some(state) = written else {
             return Ok(None);
@@ -269,7 +304,8 @@ impl Lifecycle {
             dropped_guards,
             "the lifecycle was changed"
         );
-        self.announce(command, state.live, &dropped, &view).await;
+        let action = format!("Forced {} to revision {}", command.name(), state.live);
+        self.announce(&action, &dropped, &view).await;
         Ok(Some(Outcome { state, objections }))
     }
 
@@ -320,6 +356,7 @@ impl Lifecycle {
             Command::Resume if !now.held => Write::Nothing,
             Command::Resume if self.policy.mode == PublishMode::Auto => {
                 next.held = false;
+                blockers = draft::blockers(view);
                 dropped = self.dropped_by(command, cluster, view).await?;
                 Write::Revision(cluster.clone())
             }
@@ -350,7 +387,25 @@ impl Lifecycle {
                 .dropped_by(&publish, &view.compiled.table, view)
                 .await?;
         }
-        Ok(Draft::of(view, scope, Finding::of_guards(&dropped, scope)))
+        Ok(Draft::of(
+            view,
+            &self.base_of_draft(view),
+            scope,
+            Finding::of_guards(&dropped, scope),
+        ))
+    }
+
+    /// What the draft is compared with. That is the live revision as it was published: what is served
+    /// of it already lacks a host that the draft gives to another namespace.
+    pub fn base_of_draft(&self, view: &View) -> Arc<Table> {
+        let known = self.known.borrow();
+        match &known.table {
+            Some(live) if !known.state.unpublished => Arc::new(Table::new(
+                view.compiled.table.gateway.clone(),
+                live.entries().clone(),
+            )),
+            _ => view.served().clone(),
+        }
     }
 
     /// Whether a publish would do anything.

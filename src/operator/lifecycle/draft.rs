@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::Serialize;
 
 use crate::compiler::{Problem, Verdict};
-use crate::model::{Destination, Kind, Name, ObjectKey, Table, fingerprint};
+use crate::model::{Destination, Kind, Name, ObjectKey, Refusal, Table, fingerprint};
 use crate::offline::report::DroppedGuard;
 use crate::operator::store::Scope;
 use crate::operator::view::View;
@@ -19,7 +19,7 @@ pub struct Draft {
     pub ready: bool,
     /// Give it to publish, to be sure that the draft is still this one. Null for a key that is limited to a tenant.
     pub checksum: Option<String>,
-    /// How many objects differ from what is being served.
+    /// How many objects differ from the live revision.
     pub changed_objects: usize,
     /// Routes that work now and would answer 503. At most 200.
     pub blockers: Vec<Finding>,
@@ -71,8 +71,12 @@ impl Finding {
 }
 
 impl Draft {
-    pub(super) fn of(view: &View, scope: &Scope, dropped_guards: Vec<Finding>) -> Self {
-        let served = view.served();
+    pub(super) fn of(
+        view: &View,
+        base: &Table,
+        scope: &Scope,
+        dropped_guards: Vec<Finding>,
+    ) -> Self {
         let draft = &view.compiled.table;
         let troubled = || troubled(view).filter(|(key, _)| scope.has(&key.namespace));
         let listed = |blocking: bool| {
@@ -83,7 +87,7 @@ impl Draft {
         Self {
             ready: blockers.is_empty() && dropped_guards.is_empty(),
             checksum: scope.is_all().then(|| checksum(draft)),
-            changed_objects: served
+            changed_objects: base
                 .differences(draft)
                 .iter()
                 .filter(|key| scope.has(&key.namespace))
@@ -124,7 +128,7 @@ fn troubled(view: &View) -> impl Iterator<Item = (&ObjectKey, &Problem)> {
         .filter_map(|(key, verdict)| Some((key, first(verdict)?)))
 }
 
-fn finding((key, problem): (&ObjectKey, &Problem)) -> Finding {
+pub(super) fn finding((key, problem): (&ObjectKey, &Problem)) -> Finding {
     Finding {
         kind: key.kind.as_str(),
         namespace: key.namespace.clone(),
@@ -140,27 +144,32 @@ fn is_regression(view: &View, key: &ObjectKey) -> bool {
 
 /// `None` if the table has no such route.
 fn works(table: &Table, key: &ObjectKey) -> Option<bool> {
-    let routes = table.entries().get(key)?.routes();
-    if routes.is_empty() {
-        return None;
-    }
-    Some(routes.iter().all(|route| {
-        let is_reachable = !matches!(route.destination, Destination::Broken(_))
-            && route
-                .client_ca
-                .as_ref()
-                .is_none_or(|authority| authority.fault.is_none())
-            && route
-                .destination
-                .aliases()
-                .all(|alias| table.resolve(&key.namespace, alias).fault().is_none());
-        let can_run = route
-            .filters
-            .plugins()
-            .iter()
-            .all(|binding| binding.fault.is_none());
-        is_reachable && can_run && table.passed_fault(key, route).is_none()
-    }))
+    let has_routes = !table.entries().get(key)?.routes().is_empty();
+    has_routes.then(|| fault(table, key).is_none())
+}
+
+/// The first reason why the gateway refuses the object's requests by itself.
+fn fault(table: &Table, key: &ObjectKey) -> Option<Refusal> {
+    table.entries().get(key)?.routes().iter().find_map(|route| {
+        if let Destination::Broken(refusal) = route.destination {
+            return Some(refusal);
+        }
+        let of_upstream = |alias| table.resolve(&key.namespace, alias).fault();
+        let of_client_ca = route
+            .client_ca
+            .as_ref()
+            .and_then(|authority| authority.fault);
+        of_client_ca
+            .or_else(|| route.destination.aliases().find_map(of_upstream))
+            .or_else(|| {
+                route
+                    .filters
+                    .plugins()
+                    .iter()
+                    .find_map(|binding| binding.fault)
+            })
+            .or_else(|| table.passed_fault(key, route))
+    })
 }
 
 impl View {
@@ -169,5 +178,19 @@ impl View {
         self.published
             .as_ref()
             .map_or(&self.compiled.table, |published| &published.table)
+    }
+
+    /// Whether the object is served otherwise than its verdict says, until the draft goes live.
+    pub fn awaits_draft(&self, key: &ObjectKey) -> bool {
+        let served = self.served();
+        let draft = &self.compiled.table;
+        self.held
+            && (served.entries().get(key) != draft.entries().get(key)
+                || fault(served, key) != fault(draft, key))
+    }
+
+    /// Why the object's requests are refused by what is served.
+    pub fn served_fault(&self, key: &ObjectKey) -> Option<Refusal> {
+        fault(self.served(), key)
     }
 }

@@ -47,7 +47,12 @@ impl Lifecycle {
         let comparing = tokio::task::spawn_blocking(move || {
             let after = view.as_held(&table);
             let mut dropped = Vec::new();
-            for before in guarding(live, keeps_back, &view) {
+            let mut befores = guarding(live.clone(), keeps_back, &view);
+            if keeps_back && !counts_changes {
+                // A guarded host that the draft gives to another namespace answers 404 meanwhile.
+                befores.extend(live);
+            }
+            for before in befores {
                 dropped = dropped_guards(&before, &after);
                 // An edit of a guard is what its owner asked for. Undoing one is not.
                 dropped.retain(|guard| counts_changes || !guard.is_change());
@@ -63,38 +68,42 @@ impl Lifecycle {
     }
 
     /// Leaves an Event on each object that has lost a guard.
-    pub(super) async fn announce(
-        &self,
-        command: &Command,
-        revision: i64,
-        dropped: &[DroppedGuard],
-        view: &View,
-    ) {
-        let action = format!("Forced {} to revision {revision}", command.name());
+    pub(super) async fn announce(&self, action: &str, dropped: &[DroppedGuard], view: &View) {
         let mut events = Vec::new();
         for (key, sentences) in sentences_by_object(dropped) {
-            let mut note = format!("{action}: {}.", describe::some_of(sentences.iter()));
-            note.truncate(note.floor_char_boundary(MAX_NOTE_BYTES));
+            let note = clipped_note(format!(
+                "{action}: {}.",
+                describe::some_of(sentences.iter())
+            ));
             let event = Event {
                 type_: EventType::Warning,
                 reason: "GuardDropped".into(),
                 note: Some(note),
-                action: action.clone(),
+                action: action.into(),
                 secondary: None,
             };
             events.push((reference(&key, view), event));
         }
+        self.write_events(events).await;
+    }
+
+    pub(super) async fn write_events(&self, events: Vec<(ObjectReference, Event)>) {
         let recorder = Recorder::new(self.config_maps.clone().into_client(), "pointsman".into());
         let writing = stream::iter(events).for_each_concurrent(CONCURRENT_EVENTS, move |(object, event)| {
             let recorder = recorder.clone();
             async move {
                 if let Err(error) = bounded(recorder.publish(&event, &object)).await {
-                    tracing::warn!(%error, object.namespace, object.name, "cannot record that a guard was dropped");
+                    tracing::warn!(%error, object.namespace, object.name, "cannot record an Event");
                 }
             }
         });
         let _ = tokio::time::timeout(EVENT_PATIENCE, tokio::spawn(writing)).await;
     }
+}
+
+pub(super) fn clipped_note(mut note: String) -> String {
+    note.truncate(note.floor_char_boundary(MAX_NOTE_BYTES));
+    note
 }
 
 /// The tables whose guards are in force. While the gateway is unpublished, those of the live revision still count.
@@ -133,7 +142,7 @@ fn sentences_by_object(dropped: &[DroppedGuard]) -> BTreeMap<ObjectKey, BTreeSet
     sentences
 }
 
-fn reference(key: &ObjectKey, view: &View) -> ObjectReference {
+pub(super) fn reference(key: &ObjectKey, view: &View) -> ObjectReference {
     ObjectReference {
         api_version: Some(resource(key.kind).api_version),
         kind: Some(key.kind.to_string()),

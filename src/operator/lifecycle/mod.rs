@@ -4,15 +4,19 @@
 //! and the leader notes a hold in the cluster, so a hold outlasts the store: see [`sync`] and [`config_maps`].
 
 mod audit;
+pub mod auto;
 mod commands;
 mod config_maps;
 mod draft;
 mod guards;
 mod sync;
+mod undo;
+mod versions;
 
 pub use audit::{Audit, Cleanup};
 pub use commands::{Command, Expected, Objections, Order, Refusal};
 pub use draft::{Draft, Finding};
+pub use undo::{Selection, Undo, UndoOrder, UndoPlan};
 
 use std::{sync::Arc, time::Duration};
 
@@ -60,6 +64,7 @@ pub struct Lifecycle {
     views: Views,
     known: watch::Sender<Known>,
     directives: watch::Sender<Directive>,
+    turns: undo::Turns,
 }
 
 impl Lifecycle {
@@ -80,6 +85,7 @@ impl Lifecycle {
             views,
             known,
             directives,
+            turns: Default::default(),
         };
         while let Err(error) = lifecycle.learn().await {
             tracing::warn!("waiting to learn whether publishing is held: {error:#}");

@@ -5,9 +5,10 @@ use std::{
     time::Duration,
 };
 
+use super::versions::NewRevision;
 use super::{Known, Lifecycle};
 use crate::model::{ObjectKey, Table};
-use crate::operator::store::{Effect, Error, LifecycleState, StoredLifecycle, Transition};
+use crate::operator::store::{Effect, Error, History, LifecycleState, StoredLifecycle, Transition};
 use crate::operator::view::View;
 
 /// How soon another replica's command is noticed.
@@ -16,23 +17,31 @@ const POLL: Duration = Duration::from_millis(500);
 /// The newest revision's table, good for as long as the store's serial is this one.
 type Head = Option<(i64, Arc<Table>)>;
 
+/// What a change of the state comes from.
+#[derive(Clone, Copy)]
+pub(super) struct Origin<'a> {
+    pub view: &'a View,
+    pub command: Option<&'static str>,
+}
+
 impl Lifecycle {
     pub async fn run(self: Arc<Self>) {
-        // Two loops, so that a database that hangs does not keep the note from being written.
-        tokio::join!(self.sync_store(), self.sync_note());
+        // Separate loops, so that a database that hangs does not keep the note from being written.
+        tokio::join!(self.sync_store(), self.sync_note(), self.sweep_rollbacks());
     }
 
     async fn sync_store(&self) {
         let mut views = self.views.clone();
         let mut head = None;
         let mut complained = false;
+        let mut has_begun_versions = false;
         let published = |view: &Option<Arc<View>>| {
             let published = view.as_ref().and_then(|view| view.published.as_ref());
             published.map_or_else(Weak::new, |published| Arc::downgrade(&published.revision))
         };
         loop {
             let seen = published(&views.borrow_and_update());
-            match self.step(&mut head).await {
+            match self.step(&mut head, &mut has_begun_versions).await {
                 Ok(()) => complained = false,
                 // The recorder reports an outage.
                 Err(error) if error.downcast_ref().is_some_and(Error::is_unavailable) => {
@@ -56,7 +65,7 @@ impl Lifecycle {
         }
     }
 
-    async fn step(&self, head: &mut Head) -> anyhow::Result<()> {
+    async fn step(&self, head: &mut Head, has_begun_versions: &mut bool) -> anyhow::Result<()> {
         let stored = self.refresh().await?;
         let Some(view) = self.views.borrow().clone().filter(|view| view.leading) else {
             *head = None;
@@ -68,8 +77,13 @@ impl Lifecycle {
         };
         let Some(stored) = stored.as_ref().filter(is_whole) else {
             *head = None;
+            *has_begun_versions = false;
             return Ok(self.restore(stored.as_ref(), known, &view).await?);
         };
+        if !*has_begun_versions && stored.head == Some(stored.state.live) {
+            self.begin_versions(stored.state.live, &view).await?;
+            *has_begun_versions = true;
+        }
         if self.keeps_back(&stored.state) {
             *head = None;
         } else if view.in_step
@@ -94,7 +108,11 @@ impl Lifecycle {
                     changed_by: None,
                     ..stored.state.clone()
                 };
-                self.commit_as_head(stored, next, &published.revision, changes)
+                let origin = Origin {
+                    view: &view,
+                    command: None,
+                };
+                self.commit_as_head(stored, next, &published.revision, changes, origin)
                     .await?
             };
             *head = state.map(|state| (state.serial, published.revision.clone()));
@@ -134,7 +152,11 @@ impl Lifecycle {
             head.unwrap_or(number)
         };
         state.newest = newest.max(state.live);
-        self.commit(stored, state, Some(&table), changes.as_deref())
+        let origin = Origin {
+            view,
+            command: None,
+        };
+        self.commit(stored, state, Some(&table), changes.as_deref(), origin)
             .await
             .map(drop)
     }
@@ -145,15 +167,12 @@ impl Lifecycle {
         stored: &StoredLifecycle,
         next: LifecycleState,
         table: &Arc<Table>,
+        origin: Origin<'_>,
     ) -> Result<Option<LifecycleState>, Error> {
         // The head may have moved since `stored` was read. Only the commit shows that, so it is never left out.
-        self.commit_as_head(
-            stored,
-            next,
-            table,
-            self.changes(stored.head, table, None).await?,
-        )
-        .await
+        let changes = self.changes(stored.head, table, None).await?;
+        self.commit_as_head(stored, next, table, changes, origin)
+            .await
     }
 
     /// Commits `table` as a new revision, if there are `changes`.
@@ -163,13 +182,14 @@ impl Lifecycle {
         mut next: LifecycleState,
         table: &Arc<Table>,
         changes: Option<Changes>,
+        origin: Origin<'_>,
     ) -> Result<Option<LifecycleState>, Error> {
         next.newest += i64::from(changes.is_some());
         next.live = match stored.head {
             Some(head) if changes.is_none() => head,
             _ => next.newest,
         };
-        self.commit(Some(stored), next, Some(table), changes.as_deref())
+        self.commit(Some(stored), next, Some(table), changes.as_deref(), origin)
             .await
     }
 
@@ -195,9 +215,25 @@ impl Lifecycle {
         mut next: LifecycleState,
         table: Option<&Arc<Table>>,
         changes: Option<&[(ObjectKey, Effect)]>,
+        origin: Origin<'_>,
     ) -> Result<Option<LifecycleState>, Error> {
         next.serial = chrono::Utc::now().timestamp_millis().max(next.serial + 1);
         let revision = table.map(Arc::as_ref).zip(changes);
+        let mut history = History::default();
+        if let Some((table, changes)) = revision {
+            let is_first = from.and_then(|from| from.head).is_none();
+            history = self
+                .history(
+                    NewRevision {
+                        table,
+                        changes,
+                        is_first,
+                    },
+                    origin.view,
+                )
+                .await?;
+        }
+        history.command = origin.command;
         if !self
             .store
             .advance(Transition {
@@ -205,6 +241,7 @@ impl Lifecycle {
                 to: &next,
                 revision,
                 limit: self.policy.revision_limit,
+                history: &history,
             })
             .await?
         {

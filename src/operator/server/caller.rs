@@ -114,6 +114,15 @@ impl Caller {
         self.require(access).is_ok()
     }
 
+    /// The caller's scope, or one namespace of it.
+    pub fn only(&self, namespace: Option<&str>) -> Result<Arc<Scope>, Failure> {
+        match namespace {
+            None => Ok(self.scope.clone()),
+            Some(name) if self.scope.has(name) => Ok(Scope::Only(vec![name.into()]).into()),
+            Some(_) => Err(Failure::not_found("namespace")),
+        }
+    }
+
     /// `table`, with nothing to show where other tenants' Upstreams lead.
     pub fn masked(&self, table: &Arc<Table>) -> Arc<Table> {
         if self.scope.is_all() {

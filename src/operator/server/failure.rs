@@ -170,6 +170,15 @@ impl From<Refusal> for Failure {
                 message,
                 ..Self::not_found("revision")
             },
+            Refusal::VersionNotKept { oldest, .. } => {
+                Self::conflict("version_not_kept", message).with("oldest", oldest)
+            }
+            Refusal::NothingToUndo(_) => Self::conflict("nothing_to_undo", message),
+            Refusal::RefusedToday(warnings) => {
+                Self::conflict("refused_today", message).with("warnings", warnings)
+            }
+            Refusal::TooLarge => Self::conflict("rollback_too_large", message),
+            Refusal::Contended => Self::unavailable("not_ready", message),
             Refusal::Store(error) => error.into(),
             Refusal::Other(_) => Self::internal(message),
         }

@@ -3,6 +3,7 @@
 use super::backends::Backends;
 use crate::api::{Condition, ConditionStatus, ConditionType, Status};
 use crate::compiler::{Problem, Reason, Report, Serving, Verdict};
+use crate::operator::view::Rollback;
 
 /// Room for several faults, and within what an Event may say.
 const MAX_MESSAGE_BYTES: usize = 1000;
@@ -12,6 +13,8 @@ const MAX_MESSAGE_BYTES: usize = 1000;
 pub enum Delivery {
     Unpublished,
     Held,
+    /// The proxies have an earlier spec in its place. This holds the message.
+    RolledBack(String),
     /// Published for stock proxies, which report nothing.
     Agentless,
     /// Published, and no agent is there to load it.
@@ -28,7 +31,10 @@ pub enum Delivery {
 impl Delivery {
     /// Whether clients may be sent to it.
     pub fn has_arrived(&self) -> bool {
-        matches!(self, Self::Served | Self::ServedBefore | Self::Agentless)
+        matches!(
+            self,
+            Self::Served | Self::ServedBefore | Self::Agentless | Self::RolledBack(_)
+        )
     }
 }
 
@@ -129,12 +135,17 @@ pub fn facts(verdict: &Verdict, situation: &Situation) -> Vec<Fact> {
     let programmed = programmed(verdict, delivery);
     let message = "Deletion waits while objects bind this Plugin, and it keeps running; remove the bindings to let it go.";
     let deleting = Fact::new(ConditionType::Ready, !in_use, "InUse", message);
-    let failing = [&accepted, &resolved, &deleting, &programmed]
+    let mut causes = [&accepted, &resolved, &deleting, &programmed];
+    if matches!(delivery, Delivery::RolledBack(_)) {
+        // The others are about the earlier spec.
+        causes.rotate_right(1);
+    }
+    let failing = causes
         .into_iter()
         .find(|fact| fact.status == ConditionStatus::False);
     let is_stalled = !verdict.refused.is_empty()
         || (!awaits_references && verdict.unresolved.iter().any(|problem| !problem.waiting))
-        || matches!(delivery, Delivery::Rejected(_));
+        || matches!(delivery, Delivery::Rejected(_) | Delivery::RolledBack(_));
     let abnormal = |type_, holds: bool| match failing {
         Some(cause) if holds => Fact::new(type_, true, &cause.reason, cause.message.clone()),
         _ => Fact::new(type_, false, "AsExpected", ""),
@@ -235,6 +246,16 @@ fn programmed(verdict: &Verdict, delivery: &Delivery) -> Fact {
         )
     };
     match delivery {
+        Delivery::RolledBack(message) if verdict.refused.is_empty() => {
+            not(Rollback::REASON, message)
+        }
+        Delivery::RolledBack(message) => not(
+            Rollback::REASON,
+            clipped(&format!(
+                "{message} That version is refused today: {}",
+                list(&verdict.refused)
+            )),
+        ),
         _ if !verdict.refused.is_empty() && verdict.serving != Serving::Current => not(
             "Pending",
             "This generation is not accepted, so it is not served.",

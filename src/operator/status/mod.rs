@@ -173,11 +173,10 @@ impl StatusWriter {
         let mut pods = backends::Readiness::new(view, now);
         let mut turns: HashMap<&str, usize> = HashMap::new();
         let mut wanted = Vec::new();
-        let pairs = view.observed.iter().zip(&view.compiled.verdicts);
-        let pairs = pairs.filter(|((key, _), (foreign_statuses, _))| {
-            writes || (!key.kind.is_own() && key == foreign_statuses)
-        });
-        for ((key, observed), (_, verdict)) in pairs {
+        let objects = view
+            .with_verdicts()
+            .filter(|(key, ..)| writes || !key.kind.is_own());
+        for (key, observed, verdict) in objects {
             let backends = pods.of(key);
             if let Backends::Undecided(due) = backends {
                 deadlines.push(due);
@@ -218,9 +217,11 @@ impl StatusWriter {
                 | Delivery::Blocked(_)
                 | Delivery::ServedBefore => true,
                 Delivery::Agentless => has_own_conditions(&facts_for(Delivery::Served), observed),
-                Delivery::NoAgents | Delivery::Held | Delivery::Rejected(_) | Delivery::Served => {
-                    false
-                }
+                Delivery::NoAgents
+                | Delivery::Held
+                | Delivery::RolledBack(_)
+                | Delivery::Rejected(_)
+                | Delivery::Served => false,
             };
             // An Ingress's first address says that it is ready, and moves its DNS names.
             let withholds_address = key.kind == Kind::Ingress

@@ -145,6 +145,7 @@ impl Progress {
         };
         let (_, since, same_backends) = known.get();
         let holds = !view.held
+            && !view.rollbacks.in_force.contains_key(key)
             && !view.blocked.contains_key(key)
             && verdict.is_faultless()
             && backends == same_backends
@@ -179,15 +180,14 @@ impl Progress {
         was_served: impl FnOnce() -> bool,
     ) -> (Delivery, &mut Track) {
         let key = &observed.object.key;
-        let differs = |published: &crate::operator::view::Published| {
-            published.table.entries().get(key) != view.compiled.table.entries().get(key)
-        };
-        let held = view.held && view.published.as_ref().is_some_and(differs);
+        let held = view.awaits_draft(key);
+        let rollback = view.rollbacks.in_force.get(key);
         let signature = self.hasher.hash_one((
             &*observed.object.uid,
             observed.object.generation,
             verdict,
             held,
+            rollback.map(|rollback| rollback.time),
         ));
         let fresh = |since: Option<u64>| Track {
             signature,
@@ -218,7 +218,12 @@ impl Progress {
             },
         };
         track.was_served |= delivery == Delivery::Served;
-        (delivery, track)
+        match rollback {
+            Some(rollback) if delivery.has_arrived() || delivery == Delivery::NoAgents => {
+                (Delivery::RolledBack(rollback.message()), track)
+            }
+            _ => (delivery, track),
+        }
     }
 }
 

@@ -1,33 +1,17 @@
-//! Which revision is live. Each change is a compare-and-set on one row, so any replica may make one.
+//! Reads and changes the state of the lifecycle. Each change is a compare-and-set on one row, so any replica may make one.
 
 use sea_orm::sea_query::{Expr, ExprTrait, Order, Query};
-use serde::{Deserialize, Serialize};
 
+use super::history::{self, History};
 use super::revisions::Effect;
 use super::rows::{in_ascii, text, word};
 use super::session::{Existing, cells, now};
-use super::{Error, Session, Store};
+use super::{Error, LifecycleState, Session, Store};
 use crate::model::{ObjectKey, Table};
 
 const BATCH_ENTRIES: usize = 500;
 /// With one more entry of the largest size, a statement stays within MySQL's old default packet of 4 MiB.
 const BATCH_BYTES: usize = 1 << 18;
-
-/// Also kept in the cluster during a hold, so this is a stored format.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", default)]
-pub struct LifecycleState {
-    /// Grows with each change. It follows the clock, so that it also grows across a wipe.
-    pub serial: i64,
-    pub live: i64,
-    /// The highest number given out.
-    pub newest: i64,
-    /// Set by a rollback, and cleared by a resume.
-    pub held: bool,
-    pub unpublished: bool,
-    /// The name of an API key.
-    pub changed_by: Option<String>,
-}
 
 #[derive(Clone, Debug)]
 pub struct StoredLifecycle {
@@ -45,6 +29,7 @@ pub struct Transition<'a> {
     pub revision: Option<(&'a Table, &'a [(ObjectKey, Effect)])>,
     /// How many of the newest revisions to keep, at least 1. The live one is kept too.
     pub limit: u32,
+    pub history: &'a History,
 }
 
 impl Store {
@@ -97,6 +82,7 @@ impl Store {
             to,
             revision,
             limit,
+            history,
         } = transition;
         let row = cells! {
             id: 1, serial: to.serial, live: to.live, newest: to.newest, held: to.held, unpublished: to.unpublished,
@@ -134,9 +120,11 @@ impl Store {
                         .run(&Query::delete().from_table(remains).to_owned())
                         .await?;
                 }
+                history::forget_history(&transaction).await?;
             }
             append(&transaction, to, table, changes).await?;
         }
+        history::record(&transaction, from.map(|from| &from.state), to, history).await?;
         prune(&transaction, to.live, limit).await?;
         transaction.commit().await.map(|()| true)
     }
@@ -209,6 +197,7 @@ async fn prune(session: &Session, live: i64, limit: u32) -> Result<(), Error> {
         .lte(first_dropped)
         .and(Expr::col("number").ne(live));
     if first_dropped > 0 && session.delete("revisions", dropped).await? > 0 {
+        history::forget_authors(session, first_dropped, live).await?;
         let has_it = Expr::col("number")
             .gte(Expr::col("first_revision"))
             .and(Expr::col("number").lt(Expr::col("end_revision")));

@@ -12,13 +12,14 @@ use sea_orm::sea_query::{Expr, ExprTrait, Query};
 use super::session::{Existing, cells, now, within};
 use super::{Error, Session, Store, preflight};
 
-const MIGRATIONS: [&str; 6] = [
+const MIGRATIONS: [&str; 7] = [
     include_str!("migrations/0001_records.sql"),
     include_str!("migrations/0002_tasks.sql"),
     include_str!("migrations/0003_revisions.sql"),
     include_str!("migrations/0004_retained.sql"),
     include_str!("migrations/0005_settings.sql"),
     include_str!("migrations/0006_policies.sql"),
+    include_str!("migrations/0007_history.sql"),
 ];
 const KNOWN: i32 = MIGRATIONS.len() as i32;
 const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (

@@ -2,9 +2,11 @@
 
 mod connect;
 mod error;
+mod history;
 mod ids;
 mod inventory;
 mod lifecycle;
+mod lifecycle_state;
 mod lookups;
 mod migrate;
 mod options;
@@ -21,9 +23,11 @@ mod url;
 mod write;
 
 pub use error::Error;
+pub use history::{Authorship, Cause, History, NewVersion, Version, VersionEffect, Versions};
 pub use ids::{object_id, tenant_id};
 pub use inventory::{Recorded, Tally};
-pub use lifecycle::{LifecycleState, StoredLifecycle, Transition};
+pub use lifecycle::{StoredLifecycle, Transition};
+pub use lifecycle_state::LifecycleState;
 pub use options::StoreOptions;
 pub use record::{Links, Record, TenantRecord};
 pub use retained::RetainedRows;

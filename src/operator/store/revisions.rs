@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use sea_orm::sea_query::{Expr, ExprTrait, Order, Query, SelectStatement};
 use serde::{Deserialize, Serialize};
 
+use super::session::Row;
 use super::{Error, Scope, Store, Window};
 use crate::model::{Entry, ObjectKey, Table};
 
@@ -45,6 +46,16 @@ pub struct Revision {
     pub author: Option<String>,
 }
 
+impl Revision {
+    pub(super) fn read(row: &Row) -> Result<Self, Error> {
+        Ok(Self {
+            number: row.get("number")?,
+            created_at: row.get("created_at")?,
+            author: row.get("author")?,
+        })
+    }
+}
+
 impl Store {
     /// Newest first, up to `newest`. A limited scope has only the revisions that changed something in it.
     pub async fn revisions(
@@ -65,14 +76,23 @@ impl Store {
         .order_by("number", Order::Desc)
         .to_owned();
         let (rows, total) = self.session().page(&query, window).await?;
-        let revisions = rows.iter().map(|row| {
-            Ok(Revision {
-                number: row.get("number")?,
-                created_at: row.get("created_at")?,
-                author: row.get("author")?,
-            })
-        });
+        let revisions = rows.iter().map(Revision::read);
         Ok((revisions.collect::<Result<_, Error>>()?, total))
+    }
+
+    /// Those of `numbers` that are within the revision limit.
+    pub async fn kept_revisions(&self, numbers: Vec<i64>) -> Result<Vec<i64>, Error> {
+        let mut query = Query::select();
+        query
+            .column("number")
+            .from("revisions")
+            .and_where(Expr::col("number").is_in(numbers));
+        self.session()
+            .all(&query)
+            .await?
+            .iter()
+            .map(|row| row.get("number"))
+            .collect()
     }
 
     /// The objects by which a revision differs from the one before it.

@@ -60,7 +60,7 @@ fn ingress_server(
 ) -> Server {
     let frontend = builder.frontend;
     let mut routes = vec![health_route()];
-    routes.extend(telemetry::route(builder.sidecar));
+    routes.extend(telemetry::routes(builder.sidecar));
     routes.extend(builder.normalize(table));
     routes.extend(builder.name_ports());
     routes.extend(
@@ -218,7 +218,7 @@ pub fn live(live: &Live<'_>) -> Config {
     }
     let proof = live.prove(&apps);
 
-    let mut routes = Vec::from_iter(telemetry::route(Some(sidecar)));
+    let mut routes = telemetry::routes(Some(sidecar));
     routes.extend(builder.normalize(table));
     routes.push(Route::always(builder.relay(sidecar, wire::EGRESS)));
     let servers = &mut apps.http.servers;

@@ -1,6 +1,6 @@
 //! What Caddy tells its agent of each request. Its own metrics have no label for a route.
 
-use super::config::{Handler, Route};
+use super::config::{Handler, Route, Test};
 use crate::render::{Sidecar, wire};
 
 /// Has the request's line in the log say `value` under `key`.
@@ -12,9 +12,23 @@ pub fn note(key: &'static str, value: impl Into<String>) -> Handler {
     }
 }
 
+/// As [`note`], for what is known only once the response has been sent.
+fn late_note(key: &'static str, placeholder: &str) -> Handler {
+    Handler::LogAppend {
+        key,
+        value: placeholder.into(),
+        early: false,
+    }
+}
+
 /// What every request passes first.
-pub fn route(sidecar: Option<&Sidecar>) -> Option<Route> {
-    let telemetry = sidecar?.telemetry;
+pub fn routes(sidecar: Option<&Sidecar>) -> Vec<Route> {
+    let Some(telemetry) = sidecar
+        .map(|it| it.telemetry)
+        .filter(|it| it.needs_requests())
+    else {
+        return Vec::new();
+    };
     let mut handle = Vec::from_iter(
         telemetry
             .trace_ratio
@@ -25,17 +39,27 @@ pub fn route(sidecar: Option<&Sidecar>) -> Option<Route> {
             "forwarded_for",
             "{http.request.header.X-Forwarded-For}",
         ));
-        let value = "{http.reverse_proxy.upstream.hostport}".into();
-        handle.push(Handler::LogAppend {
-            key: "endpoint",
-            value,
-            early: false,
-        });
     }
-    (!handle.is_empty()).then_some(Route {
-        when: Vec::new(),
-        handle,
-    })
+    handle.push(late_note(
+        "endpoint",
+        "{http.reverse_proxy.upstream.hostport}",
+    ));
+    let is_grpc = Test::Headers(vec![("Content-Type", vec![format!("{}*", wire::GRPC)])]);
+    let grpc_notes =
+        wire::GRPC_STATUS_FIELDS.map(|field| format!("{{http.response.header.{field}}}"));
+    vec![
+        Route {
+            when: Vec::new(),
+            handle,
+        },
+        Route {
+            when: vec![is_grpc.into()],
+            handle: vec![
+                late_note("grpc_header", &grpc_notes[0]),
+                late_note("grpc_trailer", &grpc_notes[1]),
+            ],
+        },
+    ]
 }
 
 /// For `caddy run --envfile`: Caddy takes the settings of its traces only from variables.

@@ -22,8 +22,15 @@ pub struct AccessLog {
 struct Fields {
     default_mode: Mode,
     names: BTreeMap<&'static str, Mode>,
-    headers: AllOfThem,
+    headers: Headers,
     query_parameters: AllOfThem,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+struct Headers {
+    default_mode: Mode,
+    names: BTreeMap<&'static str, Mode>,
 }
 
 #[derive(Serialize)]
@@ -49,27 +56,28 @@ impl AccessLog {
             "RequestMethod",
             "RequestPath",
             "DownstreamStatus",
+            "ServiceAddr",
         ];
         if sidecar.telemetry.access_log {
-            names.extend([
-                "ClientAddr",
-                "ClientHost",
-                "DownstreamContentSize",
-                "ServiceAddr",
-            ]);
+            names.extend(["ClientAddr", "ClientHost", "DownstreamContentSize"]);
         }
         if sidecar.telemetry.trace_ratio.is_some() {
             names.extend(["TraceId", "SpanId"]);
         }
-        let none = || AllOfThem {
-            default_mode: Mode::Drop,
-        };
+
         let names = names.into_iter().map(|name| (name, Mode::Keep)).collect();
         let fields = Fields {
             default_mode: Mode::Drop,
             names,
-            headers: none(),
-            query_parameters: none(),
+            headers: Headers {
+                default_mode: Mode::Drop,
+                names: wire::GRPC_STATUS_FIELDS
+                    .map(|name| (name, Mode::Keep))
+                    .into(),
+            },
+            query_parameters: AllOfThem {
+                default_mode: Mode::Drop,
+            },
         };
         sidecar.telemetry.needs_requests().then(|| Self {
             file_path: sidecar.request_log(),

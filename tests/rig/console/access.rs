@@ -68,6 +68,7 @@ impl Estate {
             "{kind}/{namespace}/{name}",
             &format!("Route/{}/out", self.ns),
         )
+        .replace("{namespace}", &self.ns.name)
         .replace("{host}", &self.ns.host("app"));
         if path == "/explain" {
             format!("{path}?url=https://{}/", self.ns.host("app"))
@@ -85,6 +86,7 @@ impl Estate {
             .rfind(|segment| segment.chars().all(char::is_alphabetic))
             .unwrap()
         {
+            "rollback" | "resume" if path.starts_with("/namespaces/") => json!({"dry_run": true}),
             "projects" => json!({"name": self.ns.name}),
             "tasks" => json!({"title": name}),
             "labels" => json!({"name": name, "color": "#000000"}),
@@ -114,6 +116,7 @@ fn wanted(
         ("POST", "/projects") if limited && foreign => (403, "API key is limited to a tenant"),
         _ if limited && foreign && names_a_tenant => (404, ""),
         ("GET" | "PUT", _) => (200, ""),
+        _ if path.starts_with("/namespaces/") => (200, ""),
         ("POST", "/projects") | ("DELETE", "/projects/{id}") => (409, ""),
         _ if is_global => (409, ""),
         ("POST", _) => (201, ""),
@@ -160,7 +163,7 @@ async fn each_role_and_tenant_gets_exactly_its_share_of_every_endpoint() {
     endpoints.sort_by_key(|(method, path)| (method == "DELETE", *path));
     assert_eq!(
         endpoints.len(),
-        44,
+        49,
         "an endpoint came or went: check that `wanted` has it right"
     );
 

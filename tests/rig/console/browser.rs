@@ -145,6 +145,16 @@ impl Browser {
         self.press(ENTER).await;
     }
 
+    /// The session's, as a Cookie header has it.
+    pub async fn cookie(&self) -> String {
+        let cookie = &self.command("Network.getCookies", json!({})).await["cookies"][0];
+        format!(
+            "{}={}",
+            cookie["name"].as_str().unwrap(),
+            cookie["value"].as_str().unwrap()
+        )
+    }
+
     /// `light` or `dark`.
     pub async fn prefer(&self, scheme: &str) {
         let features = json!({"features": [{"name": "prefers-color-scheme", "value": scheme}]});

@@ -201,7 +201,7 @@ async fn a_person_finds_a_bad_change_and_rolls_it_back_by_keyboard() {
 }
 
 #[tokio::test]
-async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it() {
+async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_button_undoes_it() {
     let stack = Stack::builder().start().await;
     let operator = &stack.operator;
     let (shop, _web, _canary) = furnish(&stack).await;
@@ -264,8 +264,23 @@ async fn an_edit_that_breaks_a_backend_shows_on_the_plot_and_one_click_undoes_it
         "in its minute or the next"
     );
 
-    browser.activate(&format!("Roll back to {good}")).await;
-    browser.shows(&format!("Held at revision {good}")).await;
+    let by_backend = browser
+        .evaluate("document.querySelector('#by-backend tbody').innerText")
+        .await;
+    let rows = Vec::from_iter(by_backend.as_str().unwrap().lines());
+    assert!(
+        rows[0].contains(&format!(":{nobody}\t8\t0\t8 (100%)")) && rows[1].contains("\t30\t0\t0"),
+        "{rows:?}"
+    );
+    browser.shows(&format!("→ {nobody}")).await;
+
+    browser.activate("Undo its last change").await;
+    browser
+        .shows(&format!("will be served as it was at revision {good}"))
+        .await;
+    browser.photograph("undo").await;
+    browser.activate("Confirm the rollback").await;
+    assert!(!browser.shows("End its rollback").await.contains("Held at"));
     for gateway in &stack.gateways {
         gateway.https("shop.test", "/").until(200).await;
     }

@@ -5,10 +5,14 @@ use crate::harness::*;
 
 /// The exit code, and all that it printed.
 pub async fn cli(operator: &Operator, args: &[&str]) -> (i32, String) {
+    cli_with_key(operator, ADMIN_KEY, args).await
+}
+
+pub async fn cli_with_key(operator: &Operator, key: &str, args: &[&str]) -> (i32, String) {
     let command = pointsman()
         .args(args)
         .env("POINTSMAN_API", operator.url())
-        .env("POINTSMAN_API_KEY", ADMIN_KEY);
+        .env("POINTSMAN_API_KEY", key);
     let output = command.output().await;
     (
         output.status.code().unwrap(),
@@ -27,7 +31,7 @@ pub async fn is_refused(operator: &Operator, args: &[&str], code: &str) {
     assert!(exit == 1 && text.contains(code), "{args:?}: {exit} {text}");
 }
 
-async fn answers_from(stack: &Stack, host: &str, backend: &str) {
+pub async fn answers_from(stack: &Stack, host: &str, backend: &str) {
     for gateway in &stack.gateways {
         eventually(
             &format!("{gateway} to send {host} to {backend}"),

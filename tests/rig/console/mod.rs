@@ -8,6 +8,9 @@ mod guards;
 mod leaks;
 mod lifecycle;
 mod readiness;
+mod served;
+pub mod undo;
+mod versions;
 
 use base64::prelude::*;
 

@@ -157,6 +157,7 @@ impl World {
             resource_version: "1".into(),
             status: Arc::default(),
             hand_over_to: None,
+            edit: Default::default(),
             detail,
         };
         self.observed
@@ -194,6 +195,7 @@ impl World {
         self.compiled = Arc::new(compile(&snapshot, &self.compiled.memory, &settings));
         View {
             without_verdict: Default::default(),
+            rollbacks: Arc::default(),
             leading: true,
             is_locked_out: false,
             observed: self.observed.clone(),

@@ -138,6 +138,7 @@ async fn lost_rows_and_tables_come_back_with_no_change_in_the_cluster(database: 
                     "revision_entries",
                     "lifecycle",
                 ],
+                &["object_versions", "revision_authors", "lifecycle_commands"][..],
                 &["object_settings", "retained_claims"][..],
                 &TABLES[..],
                 &["schema_migrations"],

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use futures::future::join_all;
 use pointsman::internal::{
-    Effect, LifecycleState, Scope, Store, StoreError, Table, Transition, Window,
+    Effect, History, LifecycleState, Scope, Store, StoreError, Table, Transition, Window,
 };
 
 use super::{Bench, World, key, open};
@@ -36,6 +36,7 @@ pub(super) async fn append(store: &Store, table: &Table, limit: u32) -> i64 {
     assert!(
         store
             .advance(Transition {
+                history: &History::default(),
                 from: from.as_ref(),
                 to: &to,
                 revision,
@@ -122,6 +123,7 @@ async fn a_revision_stores_only_what_changed_and_the_live_one_outlasts_the_limit
     assert!(
         store
             .advance(Transition {
+                history: &History::default(),
                 from: Some(&from),
                 to: &to,
                 revision: None,
@@ -166,6 +168,7 @@ async fn one_of_many_racing_changes_wins(database: Database) {
             let revision = Some((&*table, &changes[..]));
             store
                 .advance(Transition {
+                    history: &History::default(),
                     from: from.as_ref(),
                     to: &to,
                     revision,

@@ -1,5 +1,7 @@
 //! Requests as the person on call sees them: in metrics, the access log, traces, the API and `pointsman top`.
 
+mod auto_rollback;
+mod backends;
 mod counting;
 mod history;
 mod outages;
@@ -135,11 +137,15 @@ async fn counted(gateway: &Gateway) -> Tally {
             line.rsplit(' ').next().unwrap().parse().unwrap(),
         )
     };
-    series
+    let mut tally = Tally::new();
+    for line in series
         .lines()
         .filter(|line| line.starts_with("pointsman_requests_total{"))
-        .map(sample)
-        .collect()
+    {
+        let (key, count): (_, usize) = sample(line);
+        *tally.entry(key).or_default() += count;
+    }
+    tally
 }
 
 fn access_log(gateway: &Gateway) -> Vec<Value> {

@@ -4,8 +4,10 @@ use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value::Valu
 use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::tonic::trace::v1::{Span, Status, span::SpanKind, status::StatusCode};
 
-use crate::agent::traffic::{Finished, attribution::is_probe_host, exposition::labels};
-use crate::model::{Engine, ObjectKey};
+use crate::agent::traffic::{
+    Finished, attribution::is_probe_host, counters::Owner, exposition::labels,
+};
+use crate::model::Engine;
 
 const STATUS: &str = "http.response.status_code";
 /// The attributes of a proxy's span that are passed on. Others hold the query, or headers.
@@ -23,14 +25,14 @@ const HARMLESS: [&str; 9] = [
 
 #[derive(Clone)]
 pub struct Outcome {
-    object: Option<ObjectKey>,
+    owner: Owner,
     status: u16,
 }
 
 impl Outcome {
     pub fn of(request: &Finished) -> Self {
         Self {
-            object: request.series.object.clone(),
+            owner: Owner::of(&request.series),
             status: request.status,
         }
     }
@@ -109,18 +111,18 @@ pub fn of_relay(request: &Finished) -> Option<Span> {
 
 fn named(mut span: Span, component: &str, outcome: Option<&Outcome>) -> Span {
     span.attributes.push(text("pointsman.component", component));
-    let Some(Outcome { object, status }) = outcome else {
+    let Some(Outcome { owner, status }) = outcome else {
         return Span {
             name: "request".into(),
             ..span
         };
     };
-    span.name = object
-        .as_ref()
-        .map_or("unmatched".into(), ToString::to_string);
-    span.attributes.extend(
-        labels(object.as_ref()).map(|(label, value)| text(&format!("pointsman.{label}"), value)),
-    );
+    span.name = match &owner {
+        Owner::Object(key) => key.to_string(),
+        Owner::Unmatched(_) => "unmatched".into(),
+    };
+    span.attributes
+        .extend(labels(&owner).map(|(label, value)| text(&format!("pointsman.{label}"), value)));
     // Caddy's span ends before Caddy turns an error into its response.
     if span.kind() == SpanKind::Server {
         span.attributes.retain(|attribute| attribute.key != STATUS);

@@ -9,7 +9,11 @@ use super::policy::{self, Blocks};
 use crate::api::{self, TargetKind, TargetRef, TrafficPolicySpec};
 use crate::compiler::validate::checked::{CheckedPolicy, CheckedTarget, PluginUse};
 use crate::compiler::validate::faults::Faults;
-use crate::model::{Filter, Kind, Name, Policy, Sharing, find_filter};
+use crate::model::{AutoRollback, Filter, Kind, Name, Policy, Sharing, find_filter};
+
+const DEFAULT_WINDOW_MS: u64 = 120_000;
+const DEFAULT_MIN_REQUESTS: i64 = 50;
+const DEFAULT_MAX_ERROR_PERCENT: f64 = 5.0;
 
 pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -> CheckedPolicy {
     faults.at_most("targetRefs", spec.target_refs.len(), 16);
@@ -44,6 +48,10 @@ pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -
             .respond
             .as_ref()
             .map(|spec| Arc::new(respond(spec, faults))),
+        auto_rollback: spec
+            .auto_rollback
+            .as_ref()
+            .map(|spec| auto_rollback(spec, faults)),
         is_enforced: spec.enforce,
         sharing: policy::sharing(spec.sharing),
         ..Policy::default()
@@ -55,6 +63,29 @@ pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -
         policy,
         targets,
         plugins,
+    }
+}
+
+fn auto_rollback(spec: &api::AutoRollback, faults: &mut Faults) -> AutoRollback {
+    let window = spec
+        .window
+        .as_ref()
+        .and_then(|text| faults.milliseconds("autoRollback.window", text));
+    if window.is_some_and(|window| !(30_000..=3_600_000).contains(&window)) {
+        faults.add("autoRollback.window", "is out of range; use from 30s to 1h");
+    }
+    let percent = spec.max_error_rate.unwrap_or(DEFAULT_MAX_ERROR_PERCENT);
+    if !(0.0..=99.0).contains(&percent) {
+        faults.add(
+            "autoRollback.maxErrorRate",
+            format!("{percent} is out of range; use a percentage from 0 to 99"),
+        );
+    }
+    let min_requests = spec.min_requests.unwrap_or(DEFAULT_MIN_REQUESTS);
+    AutoRollback {
+        window_ms: window.unwrap_or(DEFAULT_WINDOW_MS),
+        min_requests: faults.number("autoRollback.minRequests", min_requests, 1..=1_000_000),
+        max_errors_per_million: (percent * 10_000.0).round() as u32,
     }
 }
 

@@ -237,7 +237,9 @@ impl Comparison<'_> {
         sentences.extend(fates.into_iter().map(|fate| match fate {
             Fate::Lost(step) => format!("loses {}", self.plugin(step)),
             Fate::Gained(step) => format!("gains {}", self.plugin(step)),
-            Fate::Changed { is, how, .. } => format!("{} {how}", self.plugin(is)),
+            Fate::Changed { is, how, .. } => {
+                format!("{} {}", self.plugin(is), how.describe(self.visible))
+            }
         }));
         let [mut was, mut is]: [Vec<_>; 2] = [before, after].map(|served| {
             served

@@ -304,6 +304,7 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
             let mut fields = BTreeSet::from_iter(only_in(&before.filters, &after.filters));
             fields.extend(only_in(&after.filters, &before.filters));
             fields.extend((before.response != after.response).then_some("respond"));
+            fields.extend((before.auto_rollback != after.auto_rollback).then_some("autoRollback"));
             details.extend(
                 fields
                     .into_iter()

@@ -17,10 +17,10 @@ pub struct DroppedGuard {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Loss {
     Plugin(BoundPlugin),
-    /// The same object's guard. `how` completes "the guard NAME ...".
+    /// The same object's guard.
     PluginChanged {
         step: BoundPlugin,
-        how: &'static str,
+        how: plugins::PluginChange,
     },
     QueryAllowlist,
     QueryAllowlistChanged,
@@ -71,7 +71,9 @@ impl DroppedGuard {
     pub fn sentence(&self, visible: Visible<'_>) -> String {
         let what = match &self.loss {
             Loss::Plugin(step) => format!("loses {}", plugins::name(step, visible)),
-            Loss::PluginChanged { step, how } => format!("{} {how}", plugins::name(step, visible)),
+            Loss::PluginChanged { step, how } => {
+                format!("{} {}", plugins::name(step, visible), how.describe(visible))
+            }
             Loss::QueryAllowlist => "loses its query allowlist".into(),
             Loss::QueryAllowlistChanged => "has a changed query allowlist".into(),
             Loss::Refusals => "loses a snippet or annotation that kept some callers out".into(),

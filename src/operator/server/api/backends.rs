@@ -1,15 +1,12 @@
 //! The pods and addresses behind an object, and their health.
 
-use std::sync::Arc;
-
 use schemars::JsonSchema;
 use serde::Serialize;
 
-use super::objects;
 use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::cluster::discovery::{PodState, service_for};
 use crate::cluster::traffic::FailingCheck;
-use crate::model::{Backend, Destination, Endpoint, Entry, Name, ObjectKey, Table};
+use crate::model::{Backend, Endpoint, Name};
 use crate::operator::server::{caller::Caller, masking::HIDDEN_HOST};
 
 #[derive(Serialize, JsonSchema)]
@@ -34,24 +31,6 @@ pub enum State {
     Ready,
     /// It is no Service with pods that this key may see.
     Unknown,
-}
-
-fn backends(table: &Table, key: &ObjectKey) -> Vec<Arc<Backend>> {
-    let resolve = |alias| table.resolve(&key.namespace, alias).backend;
-    let Some(entry) = table.entries().get(key) else {
-        return Vec::new();
-    };
-    match entry {
-        Entry::Route(route) if let Destination::Backend(backend) = &route.destination => {
-            vec![backend.clone()]
-        }
-        Entry::Route(route) => route.destination.aliases().map(resolve).collect(),
-        _ => entry
-            .upstreams()
-            .iter()
-            .map(|upstream| resolve(&upstream.alias))
-            .collect(),
-    }
 }
 
 fn addresses(caller: &Caller, backend: &Backend, endpoint: &Endpoint) -> Vec<BackendAddress> {
@@ -108,10 +87,10 @@ pub async fn list(
         ..
     }: Call<Nothing>,
 ) -> ApiResult<Vec<BackendAddress>> {
-    let key = objects::find(&caller, &path)?.object.key.clone();
+    let key = super::history::known_object(&caller, &path).await?;
     let listing = async move |caller: Caller| {
         let mut all = Vec::new();
-        for backend in backends(&caller.masked(caller.view.served()), &key) {
+        for backend in caller.masked(caller.view.served()).backends_of(&key) {
             let visible = backend
                 .endpoints
                 .iter()

@@ -1,6 +1,8 @@
 //! /api/v1.
 
 pub mod backends;
+pub mod history;
+pub mod marks;
 pub mod objects;
 mod openapi;
 pub mod operation;
@@ -8,6 +10,7 @@ pub mod revisions;
 pub mod routing;
 pub mod tasks;
 pub mod traffic;
+pub mod undo;
 
 use std::sync::Arc;
 
@@ -19,7 +22,7 @@ use axum::{Json, Router, middleware::map_response};
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use super::caller::Access::{Admin, EditTasks, Publish, Read};
+use super::caller::Access::{Admin, EditTasks, Publish, Read, Undo};
 use super::caller::{Caller, Sources};
 use super::failure::Failure;
 use crate::operator::lifecycle::{Audit, Cleanup};
@@ -157,6 +160,39 @@ fn operations() -> Vec<Operation> {
             Publish,
             "End the hold of a rollback",
             revisions::resume,
+        ),
+        Op::new(
+            "GET /lifecycle/commands",
+            Read,
+            "List the publishes, rollbacks and resumes of the whole gateway, newest first",
+            history::commands,
+        )
+        .paged(),
+        Op::new(
+            "GET /objects/{kind}/{namespace}/{name}/versions",
+            Read,
+            "List an object's last versions, newest first",
+            history::versions,
+        )
+        .paged(),
+        Op::new(
+            "GET /rollbacks",
+            Read,
+            "List the objects that are rolled back",
+            undo::list,
+        )
+        .paged(),
+        Op::new(
+            "POST /namespaces/{namespace}/rollback",
+            Undo,
+            "Serve a namespace's objects, or one, as they were at an earlier revision",
+            undo::rollback,
+        ),
+        Op::new(
+            "POST /namespaces/{namespace}/resume",
+            Undo,
+            "End the rollback of a namespace's objects, or of one",
+            undo::resume,
         ),
         Op::new(
             "GET /admin/audit",

@@ -9,7 +9,20 @@ use crate::api::{ConditionType, Verification};
 use crate::compiler::Object;
 use crate::model::{Kind, Name, ObjectKey};
 use crate::operator::server::{caller::Caller, failure::Failure, keys::Role};
-use crate::operator::view::Observed;
+use crate::operator::view::{Observed, Rollback, View};
+
+const SHORT_NAMES: [(&str, Kind); 10] = [
+    ("pmtenant", Kind::Tenant),
+    ("pmdomain", Kind::Domain),
+    ("pmplugin", Kind::Plugin),
+    ("pmup", Kind::Upstream),
+    ("pmpolicy", Kind::TrafficPolicy),
+    ("pmroute", Kind::Route),
+    ("pmsdm", Kind::ServiceDomainMapping),
+    ("pmeb", Kind::EnvironmentBackend),
+    ("ing", Kind::Ingress),
+    ("btlspolicy", Kind::BackendTLSPolicy),
+];
 
 #[derive(Serialize, JsonSchema)]
 pub struct Me {
@@ -54,7 +67,7 @@ pub struct Health {
     pub ready: bool,
     /// Whether it needs a person.
     pub stalled: bool,
-    /// Deleted, for a route that only a hold keeps.
+    /// Deleted, for a route that only a hold keeps. Held, if the draft has it otherwise than it is served.
     pub reason: String,
     pub message: String,
 }
@@ -64,6 +77,10 @@ impl Health {
         let observed = caller.view.observed.get(key);
         let (reason, message) =
             match observed.map(|observed| observed.status.condition(ConditionType::Ready)) {
+                None if caller.view.rollbacks.in_force.contains_key(key) => (
+                    Rollback::REASON,
+                    "It is deleted, and served until its rollback ends.",
+                ),
                 None => ("Deleted", "It is served until its deletion is published."),
                 Some(Some(ready)) if observed.is_some_and(|observed| is_current(observed)) => {
                     (&*ready.reason, &*ready.message)
@@ -73,12 +90,44 @@ impl Health {
                     "The operator has not reported on this generation yet.",
                 ),
             };
-        Self {
+        let health = Self {
             object: key.into(),
             ready: observed.is_some_and(|observed| is(observed, ConditionType::Ready)),
             stalled: observed.is_some_and(|observed| is(observed, ConditionType::Stalled)),
             reason: reason.into(),
             message: message.into(),
+        };
+        if observed.is_some() && caller.view.awaits_draft(key) {
+            health.beside_served(key, &caller.view)
+        } else {
+            health
+        }
+    }
+
+    /// An object's status is about the draft.
+    fn beside_served(self, key: &ObjectKey, view: &View) -> Self {
+        let fault = view.served_fault(key);
+        let served = match fault {
+            Some(refusal) => format!(
+                "What is served responds with {} {}.",
+                refusal.status(),
+                refusal.code()
+            ),
+            None if view.served().entries().contains_key(key) => {
+                "It is served as it was before the draft.".into()
+            }
+            None => "It is not served.".into(),
+        };
+        let draft = match self.reason.as_str() {
+            "Held" | "Ready" | "Pending" => "A change waits in the draft.".into(),
+            reason => format!("In the draft it is {reason}: {}", self.message),
+        };
+        Self {
+            ready: false,
+            stalled: self.stalled || fault.is_some(),
+            reason: "Held".into(),
+            message: format!("{served} {draft}"),
+            ..self
         }
     }
 }
@@ -160,8 +209,18 @@ fn spec(object: &Object) -> Value {
     serde_json::from_str(&object.spec).unwrap_or_default()
 }
 
-fn kind(text: &str) -> Result<Kind, Failure> {
-    let is_meant = |kind: &Kind| kind.as_str().eq_ignore_ascii_case(text) || kind.plural() == text;
+/// By any name that kubectl takes for it.
+pub fn kind(text: &str) -> Result<Kind, Failure> {
+    let name = text
+        .split('.')
+        .next()
+        .unwrap_or_default()
+        .to_ascii_lowercase();
+    let is_meant = |kind: &Kind| {
+        kind.as_str().eq_ignore_ascii_case(&name)
+            || kind.plural() == name
+            || SHORT_NAMES.contains(&(&name, *kind))
+    };
     let kinds = Kind::ALL.map(Kind::as_str).join(", ");
     Kind::ALL
         .into_iter()
@@ -183,16 +242,21 @@ pub struct WholeObject {
     pub accepted_spec: Option<Value>,
 }
 
-/// The object that a path's kind, namespace and name stand for, if the caller may see it.
-pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Failure> {
+/// What a path's kind, namespace and name stand for, if the caller may see it. It need not exist.
+pub fn key_in(caller: &Caller, path: &[String]) -> Result<ObjectKey, Failure> {
     let [kind_name, namespace, name] = path else {
         return Err(Failure::not_found("object"));
     };
     let key = ObjectKey::new(kind(kind_name)?, namespace, name);
-    if !caller.scope.has(&key.namespace) {
-        return Err(Failure::not_found("object"));
+    if caller.scope.has(&key.namespace) {
+        Ok(key)
+    } else {
+        Err(Failure::not_found("object"))
     }
-    let observed = caller.view.observed.get(&key);
+}
+
+pub fn find<'a>(caller: &'a Caller, path: &[String]) -> Result<&'a Observed, Failure> {
+    let observed = caller.view.observed.get(&key_in(caller, path)?);
     observed
         .map(|observed| &**observed)
         .ok_or_else(|| Failure::not_found("object"))

@@ -6,6 +6,7 @@ use chrono::SecondsFormat;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::history::{Authored, InNamespace};
 use super::objects::Named;
 use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::model::{ObjectKey, Table};
@@ -75,6 +76,7 @@ pub async fn lifecycle(call: Call<Nothing>) -> ApiResult<Lifecycle> {
 #[derive(Serialize, JsonSchema)]
 pub struct Revision {
     pub number: i64,
+    /// None is while the gateway is unpublished.
     pub live: bool,
     pub created_at: String,
     /// The key that published it. Null if it went live by itself, and for a key that is limited to a tenant.
@@ -90,22 +92,43 @@ pub struct Change {
     #[serde(flatten)]
     pub object: Named,
     pub change: Effect,
+    #[serde(flatten)]
+    pub authored: Authored,
 }
 
-fn listed(changes: Vec<(ObjectKey, Effect)>) -> Vec<Change> {
-    changes
-        .iter()
-        .map(|(key, change)| Change {
-            object: key.into(),
-            change: *change,
-        })
-        .collect()
+async fn listed(
+    caller: &Caller,
+    revision: i64,
+    changes: Vec<(ObjectKey, Effect)>,
+) -> Result<Vec<Change>, Failure> {
+    let keys = Vec::from_iter(changes.iter().map(|(key, _)| key.clone()));
+    let authors = caller.sources.store.authors(revision, &keys).await?;
+    let show = |(key, change): (ObjectKey, Effect)| Change {
+        object: (&key).into(),
+        change,
+        authored: authors
+            .get(&key)
+            .map(|it| Authored::of(it, caller))
+            .unwrap_or_default(),
+    };
+    Ok(changes.into_iter().map(show).collect())
 }
 
-pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> ApiResult<Vec<Revision>> {
+pub async fn list(
+    Call {
+        caller,
+        input,
+        window,
+        ..
+    }: Call<InNamespace>,
+) -> ApiResult<Vec<Revision>> {
     let store = &caller.sources.store;
-    let scope = &caller.scope;
-    let live = store.lifecycle().await?.map(|stored| stored.state.live);
+    let scope = &caller.only(input.namespace.as_deref())?;
+    let published = store
+        .lifecycle()
+        .await?
+        .filter(|stored| !stored.state.unpublished);
+    let live = published.map(|stored| stored.state.live);
     let (stored, total) = store.revisions(scope, i64::MAX, window).await?;
     let mut revisions = Vec::new();
     for store::Revision {
@@ -119,9 +142,9 @@ pub async fn list(Call { caller, window, .. }: Call<Nothing>) -> ApiResult<Vec<R
             number,
             live: live == Some(number),
             created_at: created_at.to_rfc3339_opts(SecondsFormat::Secs, true),
-            author: if scope.is_all() { author } else { None },
+            author: author.filter(|_| caller.scope.is_all()),
             change_count,
-            changes: listed(changes),
+            changes: listed(&caller, number, changes).await?,
         });
     }
     Ok(Data::page(revisions, total, window))
@@ -138,10 +161,14 @@ pub async fn changes(call: Call<Nothing>) -> ApiResult<Vec<Change>> {
         .store
         .revision_changes(&caller.scope, number, call.window)
         .await?;
-    Ok(Data::page(listed(changes), total, call.window))
+    Ok(Data::page(
+        listed(caller, number, changes).await?,
+        total,
+        call.window,
+    ))
 }
 
-pub async fn newest_up_to(caller: &Caller, number: i64) -> Result<Option<i64>, Failure> {
+async fn newest_up_to(caller: &Caller, number: i64) -> Result<Option<i64>, Failure> {
     let (found, _) = caller
         .sources
         .store
@@ -171,6 +198,8 @@ pub struct Diff {
 pub struct Base {
     /// The revision to compare with. The default is the newest one before it that is kept.
     pub from: Option<i64>,
+    /// Only what concerns this namespace.
+    pub namespace: Option<String>,
 }
 
 pub async fn diff(call: Call<Base>) -> ApiResult<Diff> {
@@ -179,7 +208,9 @@ pub async fn diff(call: Call<Base>) -> ApiResult<Diff> {
         None => newest_up_to(&call.caller, number.saturating_sub(1)).await?,
         given => given,
     };
+    let scope = call.caller.only(call.input.namespace.as_deref())?;
     let comparing = async move |caller: Caller| {
+        let caller = Caller { scope, ..caller };
         let load = async |number| {
             let table = caller.sources.lifecycle.load(number).await?;
             table.ok_or_else(|| Failure::from(Refusal::NoSuchRevision(number)))
@@ -198,7 +229,7 @@ pub async fn diff(call: Call<Base>) -> ApiResult<Diff> {
     call.caller.heavy(comparing).await
 }
 
-fn compare(caller: &Caller, old: &Arc<Table>, new: &Arc<Table>) -> report::Diff {
+pub fn compare(caller: &Caller, old: &Arc<Table>, new: &Arc<Table>) -> report::Diff {
     report::diff(&caller.masked(old), &caller.masked(new), &|namespace| {
         caller.scope.has(namespace)
     })
@@ -221,7 +252,11 @@ pub async fn preview(call: Call<Nothing>) -> ApiResult<Diff> {
     let comparing = async |caller: Caller| {
         Ok(Diff {
             from: None,
-            diff: compare(&caller, caller.view.served(), &caller.view.compiled.table),
+            diff: compare(
+                &caller,
+                &caller.sources.lifecycle.base_of_draft(&caller.view),
+                &caller.view.compiled.table,
+            ),
         }
         .into())
     };
@@ -278,7 +313,7 @@ pub struct ResumeRequest {
     expected_revision: i64,
     /// The serial that the caller has seen.
     expected_serial: Option<i64>,
-    /// Resume although that drops a guard.
+    /// Resume although the draft has blockers, or drops a guard.
     #[serde(default)]
     force: bool,
     /// Change nothing, and answer with what would happen.

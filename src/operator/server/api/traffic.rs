@@ -1,41 +1,37 @@
 //! Requests, errors and latency of the last hour, summed over all gateway pods.
 
-use std::{
-    cmp::Reverse,
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::{cmp::Reverse, collections::BTreeMap};
 
 use chrono::{DateTime, Utc};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use tokio::task::block_in_place;
 
-use super::objects::{self, Named};
+use super::history::{known_object, promptly};
+use super::marks::{self, RevisionMark, Subject};
+use super::objects::Named;
 use super::operation::{ApiResult, Call, Data, Nothing};
 use crate::cluster::traffic::{Counts, MINUTES, Series};
-use crate::model::{Host, Name};
+use crate::model::Host;
 use crate::operator::server::{caller::Caller, failure::Failure};
-use crate::operator::store::{Scope, Window};
+use crate::operator::store::Scope;
 
-const MARKED_REVISIONS: Window = Window {
-    offset: 0,
-    limit: 8,
-};
-/// The figures need no store, and are most wanted when something is down.
-const STORE_PATIENCE: Duration = Duration::from_secs(2);
+/// In place of the address of a backend that the caller may not know.
+const INHERITED_BACKEND: &str = "(inherited)";
 
 #[derive(Serialize, JsonSchema)]
 pub struct Figures {
     pub requests: u64,
-    /// With a status from 400 to 499.
+    /// With a status from 400 to 499, or gRPC's equivalent.
     pub client_errors: u64,
-    /// With a status from 500 up.
+    /// With a status from 500 up, or gRPC's equivalent.
     pub server_errors: u64,
     /// Estimated from buckets, up to 10. Null if there was no request.
     pub p50_seconds: Option<f64>,
     pub p95_seconds: Option<f64>,
     pub p99_seconds: Option<f64>,
+    /// The share of requests that took longer than the last bucket, from 0 to 1. A percentile among them is only known to be over 10.
+    pub share_over_10_seconds: f64,
 }
 
 impl From<&Counts<u64>> for Figures {
@@ -55,15 +51,16 @@ impl From<&Counts<u64>> for Figures {
             p50_seconds,
             p95_seconds,
             p99_seconds,
+            share_over_10_seconds: counts.share_over_last_bound(),
         }
     }
 }
 
-/// Requests that no route took are nobody's, so a key that is limited to a tenant sees none.
-fn is_visible(caller: &Caller, series: &Series) -> bool {
-    series.object.as_ref().map_or(caller.scope.is_all(), |key| {
-        caller.scope.has(&key.namespace)
-    })
+/// Requests that no route took are those of the host's owner, or else nobody's.
+fn is_visible(scope: &Scope, series: &Series) -> bool {
+    series
+        .namespace()
+        .map_or(scope.is_all(), |namespace| scope.has(namespace))
 }
 
 /// The start of the first of the last `minutes`, of which the newest is under way.
@@ -78,6 +75,8 @@ pub struct Ranking {
     pub minutes: Option<i64>,
     #[serde(default)]
     pub order: Order,
+    /// Only this namespace's objects.
+    pub namespace: Option<String>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
@@ -114,11 +113,12 @@ pub async fn top(
             "minutes is {minutes}; use 1 to {MINUTES}"
         )));
     }
+    let scope = caller.only(input.namespace.as_deref())?;
     block_in_place(|| {
         let history = caller.sources.history.read();
         let from = start_of_last(minutes, now);
         let mut sums: BTreeMap<_, Counts<u64>> = BTreeMap::new();
-        for (series, _, counts) in history.points(from, |series| is_visible(&caller, series)) {
+        for (series, _, counts) in history.points(from, |series| is_visible(&scope, series)) {
             *sums.entry(&series.object).or_default() += counts;
         }
         let mut ranked = Vec::from_iter(sums);
@@ -146,11 +146,33 @@ pub struct TrafficHistory {
     /// Nothing is known of the time before this: the operator keeps the figures in memory.
     #[schemars(with = "String")]
     pub since: DateTime<Utc>,
-    /// The newest 8 of this hour that changed the namespaces concerned, newest first. Empty while the store is away.
+    /// For an object, the hour's requests by the backend that got them, the most failing first.
+    pub backends: Vec<BackendTraffic>,
+    /// The newest revisions of this hour that changed what is plotted, and the commands given to the whole gateway. Newest first.
     pub revisions: Vec<RevisionMark>,
+    /// Why the revisions are missing, if they are.
+    pub revisions_error: Option<String>,
     pub gateway_pods: usize,
     /// Those that count requests, and that the operator reaches.
     pub counted_gateway_pods: usize,
+    /// The times in this hour at which a gateway pod did not report. Its requests are missing, or counted late.
+    pub gaps: Vec<Gap>,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct BackendTraffic {
+    /// A Service as NAME.NAMESPACE:PORT, or a host and port. Null for the responses that the gateway gave itself.
+    pub backend: Option<String>,
+    #[serde(flatten)]
+    pub figures: Figures,
+}
+
+#[derive(Serialize, JsonSchema)]
+pub struct Gap {
+    #[schemars(with = "String")]
+    pub from: DateTime<Utc>,
+    #[schemars(with = "String")]
+    pub until: DateTime<Utc>,
 }
 
 #[derive(Serialize, JsonSchema)]
@@ -162,132 +184,103 @@ pub struct Minute {
     pub figures: Figures,
 }
 
-#[derive(Serialize, JsonSchema)]
-pub struct RevisionMark {
-    pub number: i64,
-    #[schemars(with = "String")]
-    pub time: DateTime<Utc>,
-    /// The revision to roll back to, to undo this one. Null if none is kept.
-    pub previous: Option<i64>,
-}
-
 pub async fn of_all(Call { caller, .. }: Call<Nothing>) -> ApiResult<TrafficHistory> {
-    history(&caller, &caller.scope, |_| true).await
+    history(&caller, Subject::All).await
 }
 
+/// A host that has lost its routes is known by their versions.
 pub async fn of_host(call: Call<Nothing>) -> ApiResult<TrafficHistory> {
-    let host = Host::parse(&call.subject::<String>("a host")?).map_err(Failure::bad_request)?;
+    let text = call.subject::<String>("a host")?;
+    let host = if text == Host::any().as_str() {
+        Host::any()
+    } else {
+        Host::parse(&text).map_err(Failure::bad_request)?
+    };
     let caller = &call.caller;
-    let routes = caller
-        .view
-        .served()
-        .routes()
-        .filter(|(_, route)| route.hosts.contains(&host));
-    let closures = caller.view.served().closures();
-    let closures = closures.filter(|(_, closure)| {
-        closure
-            .hosts()
-            .is_some_and(|closed| closed.hosts.contains(&host))
-    });
-    let keys = routes
-        .map(|(key, _)| key)
-        .chain(closures.map(|(key, _)| key));
-    let namespaces: BTreeSet<_> = keys
-        .map(|key| &key.namespace)
-        .filter(|it| caller.scope.has(it))
-        .collect();
-    if namespaces.is_empty() {
+    let subject = Subject::Host(host.clone());
+    if subject.served_by(caller).is_empty()
+        && promptly(marks::versions_on(caller, &host))
+            .await?
+            .is_empty()
+    {
         return Err(Failure::not_found("host"));
     }
-    history(caller, &with_ancestors(caller, namespaces), |series| {
-        series.host.as_ref() == Some(&host)
-    })
-    .await
+    history(caller, subject).await
 }
 
 pub async fn of_object(Call { caller, path, .. }: Call<Nothing>) -> ApiResult<TrafficHistory> {
-    let key = &objects::find(&caller, &path)?.object.key;
-    history(
-        &caller,
-        &with_ancestors(&caller, [&key.namespace]),
-        |series| series.object.as_ref() == Some(key),
-    )
-    .await
+    let key = known_object(&caller, &path).await?;
+    history(&caller, Subject::Object(key)).await
 }
 
-/// Whose changes can bear on the routes of `namespaces`, as far as the caller may see.
-fn with_ancestors<'a>(caller: &'a Caller, namespaces: impl IntoIterator<Item = &'a Name>) -> Scope {
-    let all: BTreeSet<_> = namespaces
-        .into_iter()
-        .flat_map(|name| caller.view.served().lineage(name))
-        .collect();
-    Scope::Only(
-        all.into_iter()
-            .filter(|name| caller.scope.has(name))
-            .cloned()
-            .collect(),
-    )
+fn time_of(seconds: i64) -> DateTime<Utc> {
+    DateTime::from_timestamp(seconds, 0).unwrap_or_default()
 }
 
-async fn history(
-    caller: &Caller,
-    concerned: &Scope,
-    is_wanted: impl Fn(&Series) -> bool,
-) -> ApiResult<TrafficHistory> {
+async fn history(caller: &Caller, subject: Subject) -> ApiResult<TrafficHistory> {
     let from = start_of_last(MINUTES, Utc::now());
-    let marks = tokio::time::timeout(STORE_PATIENCE, marks(caller, concerned, from)).await;
+    let marks = promptly(marks::marks(caller, &subject, time_of(from))).await;
+    let is_wanted = |series: &Series| {
+        is_visible(&caller.scope, series)
+            && match &subject {
+                Subject::All => true,
+                Subject::Object(key) => series.object.as_ref() == Some(key),
+                Subject::Host(host) => series.host.as_ref() == Some(host),
+            }
+    };
     block_in_place(|| {
         let history = caller.sources.history.read();
         let mut total = Counts::<u64>::default();
         let mut minutes = [Counts::<u64>::default(); MINUTES as usize];
-        for (_, at, counts) in history.points(from, |series| {
-            is_visible(caller, series) && is_wanted(series)
-        }) {
-            if let Some(minute) = usize::try_from((at - from) / 60)
-                .ok()
-                .and_then(|place| minutes.get_mut(place))
-            {
-                *minute += counts;
-                total += counts;
+        let mut backends: BTreeMap<_, Counts<u64>> = BTreeMap::new();
+        for (series, at, counts) in history.points(from, is_wanted) {
+            let place = usize::try_from((at - from) / 60).ok();
+            let Some(minute) = place.and_then(|place| minutes.get_mut(place)) else {
+                continue;
+            };
+            *minute += counts;
+            total += counts;
+            if matches!(subject, Subject::Object(_)) {
+                *backends.entry(backend_name(caller, series)).or_default() += counts;
             }
         }
-        let time = |seconds| DateTime::from_timestamp(seconds, 0).unwrap_or_default();
+
         let minutes = (from..).step_by(60).zip(&minutes).map(|(at, it)| Minute {
-            time: time(at),
+            time: time_of(at),
             figures: it.into(),
         });
+        let mut backends =
+            Vec::from_iter(backends.into_iter().map(|(backend, it)| BackendTraffic {
+                backend,
+                figures: (&it).into(),
+            }));
+        backends.sort_by_key(|it| Reverse((it.figures.server_errors, it.figures.requests)));
+        let gaps = history.gaps().filter(|gap| gap.end >= from);
         Ok(Data::from(TrafficHistory {
             total: (&total).into(),
             minutes: minutes.collect(),
-            since: time(history.since().max(from)),
-            revisions: marks.ok().and_then(Result::ok).unwrap_or_default(),
+            since: time_of(history.since().max(from)),
+            backends,
+            revisions_error: marks.as_ref().err().map(|failure| failure.message.clone()),
+            revisions: marks.unwrap_or_default(),
             gateway_pods: history.gateways.live,
             counted_gateway_pods: history.gateways.counted,
+            gaps: gaps
+                .map(|gap| Gap {
+                    from: time_of(gap.start),
+                    until: time_of(gap.end),
+                })
+                .collect(),
         }))
     })
 }
 
-async fn marks(
-    caller: &Caller,
-    concerned: &Scope,
-    from: i64,
-) -> Result<Vec<RevisionMark>, Failure> {
-    let (newest, _) = caller
-        .sources
-        .store
-        .revisions(concerned, i64::MAX, MARKED_REVISIONS)
-        .await?;
-    let mut marks = Vec::new();
-    for revision in newest
-        .into_iter()
-        .filter(|revision| revision.created_at.timestamp() >= from)
-    {
-        let previous = super::revisions::newest_up_to(caller, revision.number - 1).await?;
-        marks.push(RevisionMark {
-            number: revision.number,
-            time: revision.created_at,
-            previous,
-        });
-    }
-    Ok(marks)
+fn backend_name(caller: &Caller, series: &Series) -> Option<String> {
+    let backend = series.backend.as_ref()?;
+    let is_hidden = backend.is_inherited && !caller.scope.is_all();
+    Some(if is_hidden {
+        INHERITED_BACKEND.into()
+    } else {
+        backend.to_string()
+    })
 }

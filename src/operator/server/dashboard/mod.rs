@@ -1,7 +1,9 @@
 //! The dashboard: pages made on the server, from the same functions that answer the API.
 
 mod document;
+mod host;
 mod layout;
+mod object;
 mod objects;
 mod plot;
 mod request;
@@ -9,6 +11,7 @@ mod revisions;
 mod routing;
 mod session;
 mod traffic;
+mod undo;
 
 use std::sync::Arc;
 
@@ -35,11 +38,12 @@ pub fn router() -> Router<Arc<Sources>> {
         |type_: &'static str, text: &'static str| get(([(header::CONTENT_TYPE, type_)], text));
     Router::new()
         .route("/", get(routing::hosts))
-        .route("/hosts/{host}", get(routing::host))
+        .route("/hosts/{host}", get(host::page))
         .route("/traffic", get(traffic::page))
         .route("/explain", get(routing::explain))
         .route("/objects", get(objects::objects))
-        .route("/objects/{kind}/{namespace}/{name}", get(objects::object))
+        .route("/objects/{kind}/{namespace}/{name}", get(object::page))
+        .route("/undo", get(undo::preview).post(undo::confirm))
         .route("/domains", get(objects::domains))
         .route("/tasks", get(objects::tasks).post(objects::move_task))
         .route(

@@ -1,19 +1,15 @@
 //! What may need a person: objects, domains and tasks.
 
-use axum::extract::Path;
 use axum::response::{IntoResponse, Redirect};
 use maud::{Markup, html};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::layout::{self, badge, health, table};
 use super::request::{PageRequest, Shown, Submission};
 use crate::api::VerificationStatus;
 use crate::model::{Kind, ObjectKey};
 use crate::operator::server::api::objects::{self, ObjectFilter, Search};
-use crate::operator::server::api::operation::Nothing;
 use crate::operator::server::api::tasks::{self, TaskFields, TaskFilter};
-use crate::operator::server::api::{backends, traffic};
 use crate::operator::server::{caller::Access, failure::Failure};
 use crate::operator::store::{Assignment, Filter, Project, Task, Window};
 
@@ -41,38 +37,6 @@ pub async fn objects(request: PageRequest) -> Shown {
         (request.pager(listed.meta, "objects"))
     };
     request.page("/objects", "Objects", content)
-}
-
-pub async fn object(
-    request: PageRequest,
-    Path((kind, namespace, name)): Path<(String, String, String)>,
-) -> Shown {
-    let call = || request.call(&[&kind, &namespace, &name], Nothing {}, 50);
-    let found = objects::get(call()).await?.data;
-    let history = traffic::of_object(call()).await?.data;
-    let behind = backends::list(call()).await?;
-    let takes_requests = found
-        .health
-        .object
-        .kind
-        .parse::<Kind>()
-        .is_ok_and(|kind| kind >= Kind::Route);
-    let yaml = |title: &str, value: &Value| {
-        html! { section.card { h2 { (title) } pre tabindex="0" { (crate::model::yaml::to_string(value).unwrap_or_default()) } } }
-    };
-    let content = html! {
-        .card { (health(&found.health)) }
-        @if takes_requests || history.total.requests > 0 { (super::traffic::plots(&request, &history)) }
-        (super::traffic::backends(&behind))
-        (yaml("Spec", &found.spec))
-        @if let Some(accepted) = &found.accepted_spec { (yaml("Last accepted spec", accepted)) }
-        (yaml("Status", &json!(found.status)))
-    };
-    request.page(
-        "/objects",
-        &format!("{} {namespace}/{name}", found.health.object.kind),
-        content,
-    )
 }
 
 pub async fn domains(request: PageRequest) -> Shown {

@@ -6,16 +6,23 @@ use axum::response::{IntoResponse, Redirect};
 use maud::{Markup, html};
 use serde::Deserialize;
 
-use super::layout::{badge, count, table};
+use super::layout::{badge, count, object, table};
 use super::request::{PageRequest, Shown, Submission};
 use crate::offline::report::{ChangeKind, Diff};
 use crate::operator::lifecycle::{Command, Expected, Finding, Objections, Order, Refusal};
-use crate::operator::server::api::operation::Nothing;
+use crate::operator::server::api::history::{self, Authored, GivenCommand, InNamespace};
+use crate::operator::server::api::operation::{Call, Data, Nothing};
 use crate::operator::server::api::revisions::{self, Base, Lifecycle};
+use crate::operator::server::api::undo::{self, RolledBack};
 use crate::operator::server::{caller::Access, failure::Failure};
+use crate::operator::store::{Cause, Window};
 
 /// The most that a page shows. The API returns the rest.
 const MAX_SHOWN: usize = 300;
+const NEWEST: Window = Window {
+    offset: 0,
+    limit: 5,
+};
 
 async fn lifecycle(request: &PageRequest) -> Result<Lifecycle, Failure> {
     Ok(revisions::lifecycle(request.call(&[], Nothing {}, 1))
@@ -53,7 +60,70 @@ fn force_box(objections: &Objections) -> Markup {
     html! { label { input type="checkbox" name="force" required; " Go ahead although " (harm) } " " }
 }
 
-fn findings(tone: &str, findings: &[Finding]) -> Markup {
+/// Follows the name of a change.
+pub fn authored(
+    Authored {
+        cause,
+        author,
+        edited_at,
+    }: &Authored,
+) -> Markup {
+    html! {
+        span.dim {
+            @match cause {
+                Cause::Edit => {},
+                Cause::Rollback => ", rolled back",
+                Cause::AutoRollback => ", rolled back automatically",
+                Cause::Resume => ", resumed",
+            }
+            @if let Some(author) = author.as_ref().filter(|_| *cause != Cause::AutoRollback) { " by " (author) }
+            @if let Some(time) = edited_at { " at " time { (time.format("%F %T")) } }
+        }
+    }
+}
+
+fn rolled_back(listed: &Data<Vec<RolledBack>>) -> Markup {
+    let rows = html! {
+        @for rollback in &listed.data {
+            tr {
+                td { (object(&rollback.object)) @if let Some(figures) = &rollback.figures { p.dim { (figures) } } }
+                td.tight { "as at revision " (rollback.revision) }
+                td.tight { time { (rollback.time.format("%FT%TZ")) } }
+                td { (rollback.author.as_deref().unwrap_or("–")) }
+            }
+        }
+    };
+    html! {
+        @if let Some(total) = listed.meta.total.filter(|total| *total > 0) {
+            section.card #rolled-back {
+                h2 { "Rolled back" span.dim { (count(total, "object")) } }
+                (table("", &["Object", "Served", "Since", "By"], rows))
+            }
+        }
+    }
+}
+
+fn commands(given: &[GivenCommand]) -> Markup {
+    let rows = html! {
+        @for GivenCommand { command, live, replaced, author, created_at } in given {
+            tr {
+                td {
+                    b { (command) }
+                    @if live == replaced { " at revision " (live) } @else { " from revision " (replaced) " to " (live) }
+                }
+                td.tight { time { (created_at.format("%FT%TZ")) } }
+                td { (author.as_deref().unwrap_or("–")) }
+            }
+        }
+    };
+    html! {
+        @if !given.is_empty() {
+            section.card #commands { h2 { "Commands to the whole gateway" } (table("", &["Command", "Time", "By"], rows)) }
+        }
+    }
+}
+
+pub fn findings(tone: &str, findings: &[Finding]) -> Markup {
     html! {
         @for finding in findings {
             p { (badge(tone, &finding.reason)) " " (finding.kind) " " (finding.namespace) "/" (finding.name) span.dim { ": " (finding.message) } }
@@ -63,7 +133,20 @@ fn findings(tone: &str, findings: &[Finding]) -> Markup {
 
 pub async fn revisions(request: PageRequest) -> Shown {
     let state = lifecycle(&request).await?;
-    let listed = revisions::list(request.call(&[], Nothing {}, 25)).await?;
+    let listed = revisions::list(request.call(&[], InNamespace::default(), 25)).await?;
+    let given = history::commands(Call {
+        window: NEWEST,
+        ..request.call(&[], Nothing {}, 1)
+    })
+    .await?;
+    let in_force = undo::list(Call {
+        window: Window {
+            limit: 50,
+            ..NEWEST
+        },
+        ..request.call(&[], InNamespace::default(), 1)
+    })
+    .await?;
     let rows = html! {
         @for revision in &listed.data {
             tr {
@@ -72,7 +155,7 @@ pub async fn revisions(request: PageRequest) -> Shown {
                 td { (revision.author.as_deref().unwrap_or("–")) }
                 td {
                     @for change in &revision.changes {
-                        div { span.dim { (format!("{:?} {} ", change.change, change.object.kind)) } (change.object.namespace) "/" (change.object.name) }
+                        div { span.dim { (format!("{:?} ", change.change)) } (object(&change.object)) (authored(&change.authored)) }
                     }
                     @if revision.change_count > revision.changes.len() { span.dim { "and " (revision.change_count - revision.changes.len()) " more" } }
                 }
@@ -92,6 +175,8 @@ pub async fn revisions(request: PageRequest) -> Shown {
                 }
             }
         }
+        (rolled_back(&in_force))
+        (commands(&given.data))
         .card { (table("", &["Number", "Time", "Published by", "Changes"], rows)) }
         (request.pager(listed.meta, "revisions"))
     };
@@ -101,9 +186,16 @@ pub async fn revisions(request: PageRequest) -> Shown {
 pub async fn revision(request: PageRequest, Path(number): Path<String>) -> Shown {
     let state = lifecycle(&request).await?;
     let against = async |from| {
-        revisions::diff(request.call(&[&number], Base { from }, 1))
-            .await
-            .map(|found| found.data)
+        revisions::diff(request.call(
+            &[&number],
+            Base {
+                from,
+                namespace: None,
+            },
+            1,
+        ))
+        .await
+        .map(|found| found.data)
     };
     let made = against(None).await?;
     let is_live = number.parse() == Ok(state.live);
@@ -132,7 +224,7 @@ pub async fn revision(request: PageRequest, Path(number): Path<String>) -> Shown
                 (changes(&undoing.diff))
                 (rollback("Roll back to revision "))
             } @else {
-                h2 { "This revision is live" }
+                h2 { @if state.unpublished { "This revision was live until the gateway was unpublished" } @else { "This revision is live" } }
                 @if !state.held || state.unpublished { (rollback("Hold at revision ")) }
             }
         }
@@ -181,7 +273,7 @@ pub async fn draft(request: PageRequest) -> Shown {
     request.page("/revisions", "Draft", content)
 }
 
-fn changes(diff: &Diff) -> Markup {
+pub fn changes(diff: &Diff) -> Markup {
     let omitted =
         diff.changes.len().saturating_sub(MAX_SHOWN) + diff.alerts.len().saturating_sub(MAX_SHOWN);
     html! {
@@ -245,13 +337,30 @@ pub async fn command(submission: Submission) -> Shown {
         .await
     {
         Ok(_) => Ok(Redirect::to("/revisions").into_response()),
-        Err(Refusal::DropsGuards(_)) => Ok((
+        // The second request of a double click.
+        Err(Refusal::StaleState | Refusal::StaleRevision { .. })
+            if is_own_doing(&request, &order.command) =>
+        {
+            Ok(Redirect::to("/revisions").into_response())
+        }
+        Err(Refusal::DropsGuards(_) | Refusal::NotReady(_)) => Ok((
             StatusCode::CONFLICT,
             dry_run(&request, order, "Refused").await?,
         )
             .into_response()),
         Err(refusal) => Err(Failure::from(refusal).into()),
     }
+}
+
+/// Whether the same key has already given this command, and nothing has changed since.
+fn is_own_doing(request: &PageRequest, command: &Command) -> bool {
+    let lifecycle = &request.caller.sources.lifecycle;
+    let state = lifecycle.state();
+    let is_done = match command {
+        Command::Publish { .. } => !lifecycle.has_draft(&request.caller.view),
+        other => other.has_led_to(&state),
+    };
+    is_done && state.changed_by.as_ref() == Some(&request.caller.key.name)
 }
 
 /// What the command would do, with a button that does it.

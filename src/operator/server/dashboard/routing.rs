@@ -1,18 +1,14 @@
 //! Hosts, and the explain box.
 
-use axum::extract::Path;
 use maud::{Markup, html};
 
 use super::layout::{badge, count, health, object, table};
 use super::request::{PageRequest, Shown};
-use super::traffic::plots;
 use crate::api::ConditionType;
 use crate::offline::report::{Explanation, Source};
 use crate::operator::server::api::objects::{self, Search};
-use crate::operator::server::api::operation::Nothing;
 use crate::operator::server::api::revisions::Lifecycle;
 use crate::operator::server::api::routing::{self, Question, ServedRoute};
-use crate::operator::server::api::traffic;
 
 pub async fn hosts(request: PageRequest) -> Shown {
     let hosts = routing::hosts(request.call(
@@ -51,20 +47,7 @@ pub async fn hosts(request: PageRequest) -> Shown {
     request.page("/", "Hosts", content)
 }
 
-pub async fn host(request: PageRequest, Path(host): Path<String>) -> Shown {
-    let found = routing::routes(request.call(&[&host], Nothing {}, 200)).await?;
-    let history = traffic::of_host(request.call(&[&host], Nothing {}, 1))
-        .await?
-        .data;
-    let content = html! {
-        (plots(&request, &history))
-        .card { (routes(&found.data)) }
-        (request.pager(found.meta, "routes"))
-    };
-    request.page("/", &host, content)
-}
-
-fn routes(routes: &[ServedRoute]) -> Markup {
+pub fn routes(routes: &[ServedRoute]) -> Markup {
     let rows = html! {
         @for route in routes {
             tr {

@@ -6,14 +6,14 @@ use super::layout::{badge, count, object, table};
 use super::plot::{Plot, Series};
 use super::request::{PageRequest, Shown};
 use super::revisions::button;
-use crate::cluster::traffic::{abbreviated, latency};
+use crate::cluster::traffic::{LAST_BOUND, abbreviated, latency, percentile};
 use crate::operator::server::api::backends::{BackendAddress, State};
+use crate::operator::server::api::marks::RevisionMark;
 use crate::operator::server::api::operation::{Data, Nothing};
 use crate::operator::server::api::revisions::Lifecycle;
 use crate::operator::server::api::traffic::{
-    self, Figures, ObjectTraffic, Order, Ranking, TrafficHistory,
+    self, BackendTraffic, Figures, ObjectTraffic, Order, Ranking, TrafficHistory,
 };
-use crate::operator::server::caller::Access;
 
 const PLOTS: [Plot; 3] = [
     Plot {
@@ -57,7 +57,13 @@ const PLOTS: [Plot; 3] = [
                 value: |it| it.p50_seconds.unwrap_or_default(),
             },
         ],
-        format: latency,
+        format: |seconds| {
+            if seconds < LAST_BOUND {
+                latency(seconds)
+            } else {
+                format!("≥ {}", latency(LAST_BOUND))
+            }
+        },
         least_top: 0.002,
     },
 ];
@@ -72,6 +78,7 @@ pub async fn page(request: PageRequest) -> Shown {
             Ranking {
                 minutes: None,
                 order,
+                namespace: None,
             },
             10,
         ))
@@ -95,7 +102,7 @@ fn ranking(ranked: &[ObjectTraffic], if_empty: &str) -> Markup {
                 td.tight { (abbreviated(*requests_per_second)) }
                 td.tight { (figures.client_errors) }
                 td.tight { (figures.server_errors) }
-                td.tight { (figures.p95_seconds.map(latency).unwrap_or_default()) }
+                td.tight { (p95(figures).unwrap_or_default()) }
             }
         }
     };
@@ -105,25 +112,48 @@ fn ranking(ranked: &[ObjectTraffic], if_empty: &str) -> Markup {
     }
 }
 
+fn p95(figures: &Figures) -> Option<String> {
+    Some(percentile(
+        0.95,
+        figures.p95_seconds?,
+        figures.share_over_10_seconds,
+    ))
+}
+
+pub fn by_backend(backends: &[BackendTraffic]) -> Markup {
+    let rows = html! {
+        @for BackendTraffic { backend, figures } in backends {
+            tr {
+                td { @if let Some(backend) = backend { code { (backend) } } @else { span.dim { "The gateway itself" } } }
+                td.tight { (figures.requests) }
+                td.tight { (figures.client_errors) }
+                td.tight {
+                    @let percent = 100.0 * figures.server_errors as f64 / figures.requests.max(1) as f64;
+                    @if figures.server_errors > 0 { (badge("bad", &format!("{} ({}%)", figures.server_errors, abbreviated(percent)))) } @else { "0" }
+                }
+                td.tight { (p95(figures).unwrap_or_default()) }
+            }
+        }
+    };
+    html! {
+        @if !backends.is_empty() {
+            section.card #by-backend {
+                h2 { "Errors by backend" span.dim { "the last hour" } }
+                (table("ranking", &["Backend", "Requests", "4xx", "5xx", "p95"], rows))
+            }
+        }
+    }
+}
+
 pub fn plots(request: &PageRequest, history: &TrafficHistory) -> Markup {
-    let TrafficHistory {
-        total:
-            Figures {
-                requests,
-                server_errors,
-                p95_seconds,
-                ..
-            },
-        ..
-    } = history;
-    let state = Lifecycle::known(&request.caller);
+    let total = &history.total;
     let uncounted = history.gateway_pods - history.counted_gateway_pods;
     html! {
         section.card #traffic {
             h2 {
                 "The last hour"
-                span.dim { (count(*requests as usize, "request")) @if let Some(p95) = p95_seconds { ", 95% within " (latency(*p95)) } }
-                @if *server_errors > 0 { (badge("bad", &count(*server_errors as usize, "server error"))) }
+                span.dim { (count(total.requests as usize, "request")) @if let Some(p95) = p95(total) { ", 95th percentile " (p95) } }
+                @if total.server_errors > 0 { (badge("bad", &count(total.server_errors as usize, "server error"))) }
             }
             @if uncounted > 0 {
                 p.notice.warn role="status" {
@@ -131,24 +161,39 @@ pub fn plots(request: &PageRequest, history: &TrafficHistory) -> Markup {
                     ". Their request metrics are off, or the operator does not reach their metrics port."
                 }
             }
-            .plots { @for plot in &PLOTS { (plot.draw(history)) } }
-            p.dim {
-                "Recorded since " (history.since.format("%H:%M")) " UTC. Dashed lines are revisions."
-                @if request.caller.may(Access::Publish) { " A rollback undoes every later change, of every tenant." }
-            }
-            ul.marks {
-                @for revision in &history.revisions {
-                    li {
-                        a href={ "/revisions/" (revision.number) } { "Revision " (revision.number) }
-                        time.dim { (revision.time.format("%H:%M:%S")) }
-                        @let rollback_target = if revision.number <= state.live { revision.previous } else { None };
-                        @if let Some(previous) = rollback_target {
-                            @let label = format!("Roll back to {previous}");
-                            (button(request, &state, &[("command", "rollback"), ("revision", &previous.to_string())], html! { button { (label) } }))
-                        }
-                    }
+            @if let Some((first, last)) = history.gaps.first().zip(history.gaps.last()) {
+                p.notice.warn role="status" {
+                    "A gateway pod stopped reporting between " (first.from.format("%T")) " and " (last.until.format("%T"))
+                    " UTC. Its requests since then may be missing, or counted late."
                 }
             }
+            .plots { @for plot in &PLOTS { (plot.draw(history)) } }
+            p.dim { "Recorded since " (history.since.format("%H:%M")) " UTC. Dashed lines are revisions." }
+            @if let Some(why) = &history.revisions_error {
+                p.notice.warn role="status" { "Revisions are not marked: " (why) "." }
+            }
+            ul.marks { @for revision in &history.revisions { li { (mark(request, revision)) } } }
+        }
+    }
+}
+
+/// One that names an object leads to that object's page, where it can be undone alone.
+fn mark(request: &PageRequest, mark: &RevisionMark) -> Markup {
+    let state = Lifecycle::known(&request.caller);
+    let is_for_everyone = request.uri.path() == "/traffic" && mark.number <= state.live;
+    let previous = mark
+        .previous
+        .filter(|previous| is_for_everyone && ![state.live, mark.number].contains(previous));
+    html! {
+        span { "Revision " (mark.number) }
+        time.dim { (mark.time.format("%T")) }
+        @if let Some(command) = &mark.command { (badge("warn", command)) }
+        @if let Some(named) = &mark.object { span { (object(named)) } }
+        @else { a href={ "/revisions/" (mark.number) } { "Its changes" } }
+        @if let Some(previous) = previous {
+            @let number = previous.to_string();
+            @let fields = [("command", "rollback"), ("revision", &*number), ("dry_run", "true")];
+            (button(request, &state, &fields, html! { button { "Roll everyone back to " (previous) "…" } }))
         }
     }
 }

@@ -1,8 +1,17 @@
 //! What the reconcile loop knows after a pass. Everything else in the operator reads this.
 
+mod edit;
+mod rollbacks;
+
+pub use edit::{Edit, EditId, INTENDED_ANNOTATION, spec_digest};
+pub use rollbacks::{
+    Author, NamespaceRollbacks, ROLLBACK_LABEL, Resumed, Rollback, Rollbacks, StoredSpec,
+    can_roll_back,
+};
+
 use std::{
     collections::{BTreeMap, HashMap},
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
 use kube::api::ObjectMeta;
@@ -12,7 +21,7 @@ use tokio::{sync::watch, time::Instant};
 use crate::api::Status;
 use crate::cluster::bundle::Ack;
 use crate::cluster::discovery::ServiceKey;
-use crate::compiler::{Compiled, Object, Settings, Snapshot};
+use crate::compiler::{Compiled, Object, Settings, Snapshot, Verdict};
 use crate::model::{Name, ObjectKey, Table};
 
 /// An object as the cluster has it.
@@ -28,6 +37,13 @@ pub struct Observed {
     pub hand_over_to: Option<Name>,
     /// Kept only for Domains and Plugins, whose own controllers need it.
     pub detail: Option<Box<Detail>>,
+    pub edit: Edit,
+}
+
+impl Observed {
+    pub fn edit_id(&self) -> EditId {
+        EditId::of(&self.object, &self.edit)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -44,10 +60,12 @@ pub struct View {
     pub leading: bool,
     /// This replica led until the API server refused it the Lease. It may still write statuses, to say so.
     pub is_locked_out: bool,
-    /// The objects that have a verdict.
+    /// The objects that have a verdict, or lack one only because they are rolled back.
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
     /// Gateway API's other objects, which may have a status of ours.
     pub without_verdict: BTreeMap<ObjectKey, Arc<Observed>>,
+    pub rollbacks: Arc<Rollbacks>,
+    /// With the earlier specs of the objects that are rolled back.
     pub snapshot: Arc<Snapshot>,
     pub settings: Arc<Settings>,
     /// The cluster's objects as they stand. The same `Arc` until one of them changes.
@@ -69,6 +87,47 @@ pub struct View {
     pub publish_error: Option<String>,
     /// The objects that the API server's refusals keep from working, or from being up to date, and how.
     pub blocked: Arc<HashMap<ObjectKey, Arc<str>>>,
+}
+
+impl View {
+    /// Each of `observed` with its verdict. That of a rolled-back object is on its earlier spec.
+    pub fn with_verdicts(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Observed>, &Verdict)> {
+        static NONE: LazyLock<Verdict> = LazyLock::new(Verdict::default);
+        let mut verdicts = self.compiled.verdicts.iter().peekable();
+        self.observed.iter().map(move |(key, observed)| {
+            while verdicts.next_if(|(other, _)| *other < key).is_some() {}
+            let verdict = verdicts.next_if(|(other, _)| *other == key);
+            (
+                key,
+                observed,
+                verdict.map_or(&*NONE, |(_, verdict)| verdict),
+            )
+        })
+    }
+
+    /// The cluster's object, also if it has no verdict.
+    pub fn in_cluster(&self, key: &ObjectKey) -> Option<&Arc<Observed>> {
+        self.observed
+            .get(key)
+            .or_else(|| self.without_verdict.get(key))
+    }
+
+    /// The spec that `compiled.table` goes by for this object, if it goes by any.
+    pub fn in_force(&self, key: &ObjectKey) -> Option<&Arc<Object>> {
+        if let Some(accepted) = self.compiled.memory.get(key) {
+            return Some(&accepted.object);
+        }
+        let is_accepted = self
+            .compiled
+            .verdicts
+            .get(key)
+            .is_some_and(|verdict| verdict.refused.is_empty());
+        if is_accepted || self.compiled.table.entries().contains_key(key) {
+            self.snapshot.objects.get(key)
+        } else {
+            None
+        }
+    }
 }
 
 /// The ports of Services that have no ready pod, and since when. The port 0 stands for all.
