@@ -20,6 +20,8 @@ spec:
     - ports: [{port: 9020}]
       from:
         - namespaceSelector: {}
+    # For the API server, which no selector names. Only teams' tokens open this port.
+    - ports: [{port: 9023}]
 ---
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
@@ -273,6 +275,13 @@ rules:
     resources: [customresourcedefinitions]
     resourceNames: [httproutes.gateway.networking.k8s.io]
     verbs: [get]
+  # To learn whose a team's token is and what that user may do, and to delete those that have ended.
+  - apiGroups: [pointsman.dev]
+    resources: [accesstokens]
+    verbs: [get, list, watch, delete]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]
@@ -351,6 +360,14 @@ rules:
   - apiGroups: [pointsman.dev]
     resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  # To sign in to the operator's API and dashboard, and to end a session.
+  - apiGroups: [pointsman.dev]
+    resources: [accesstokens]
+    verbs: [get, list, watch, create, delete, deletecollection]
+  # There are no such objects. The operator asks for this right before a rollback or a resume.
+  - apiGroups: [pointsman.dev]
+    resources: [rollbacks]
+    verbs: [create]
 ---
 # Each Gateway has a ServiceAccount of its own. Binding their group spares the operator any right to ClusterRoleBindings.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -454,6 +471,23 @@ rules:
     resources: [leases]
     verbs: [create, patch, delete]
 ---
+# The port that this opens takes only teams' tokens, and has no metrics.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: pointsman-teams
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.2.0"
+rules:
+  - apiGroups: [""]
+    resources: [services/proxy]
+    resourceNames: ["pointsman-operator:teams"]
+    verbs: [get, create]
+---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
 metadata:
@@ -481,6 +515,20 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-gateway}
 subjects:
   - {kind: ServiceAccount, name: pointsman-gateway, namespace: "pointsman-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: pointsman-teams
+  namespace: "pointsman-system"
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.2.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: pointsman-teams}
+subjects:
+  - {apiGroup: rbac.authorization.k8s.io, kind: Group, name: "system:authenticated"}
 ---
 apiVersion: v1
 kind: Service
@@ -556,6 +604,7 @@ spec:
     app.kubernetes.io/component: operator
   ports:
     - {name: admin, port: 9020, targetPort: admin}
+    - {name: teams, port: 9023, targetPort: teams}
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -835,6 +884,7 @@ spec:
             - --https-listen=0.0.0.0:8443
             - --public-https-port=443
             - --listen=0.0.0.0:9020
+            - --team-listen=0.0.0.0:9023
             - --engines=traefik
             - "--trusted-domains=localhost"
             - --allow-loopback=false
@@ -855,6 +905,7 @@ spec:
             - {name: POINTSMAN_DATABASE_URL, value: "sqlite:///var/lib/pointsman/pointsman.db"}
           ports:
             - {name: admin, containerPort: 9020}
+            - {name: teams, containerPort: 9023}
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
             periodSeconds: 2
@@ -927,6 +978,31 @@ spec:
       message: a gateway pod may write only its own Lease
       reason: Forbidden
 ---
+# The operator asks RBAC about the user that an AccessToken names, and records that name as an author.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: pointsman-access-tokens
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.2.0"
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    resourceRules:
+      - apiGroups: [pointsman.dev]
+        apiVersions: ["*"]
+        resources: [accesstokens]
+        operations: [CREATE]
+  validations:
+    - expression: >-
+        object.spec.user == request.userInfo.username &&
+        object.spec.?groups.orValue([]).all(group, group in request.userInfo.groups)
+      message: an AccessToken must name the user who creates it, and only that user's groups
+      reason: Forbidden
+---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding
 metadata:
@@ -938,4 +1014,17 @@ metadata:
     app.kubernetes.io/version: "0.2.0"
 spec:
   policyName: pointsman-agent-leases
+  validationActions: [Deny]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: pointsman-access-tokens
+  labels:
+    app.kubernetes.io/name: pointsman
+    app.kubernetes.io/component: roles
+    app.kubernetes.io/instance: "pointsman"
+    app.kubernetes.io/version: "0.2.0"
+spec:
+  policyName: pointsman-access-tokens
   validationActions: [Deny]

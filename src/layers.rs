@@ -12,7 +12,7 @@ const TOP_LEVEL: [&str; 12] = [
 ];
 
 /// The same with the larger modules' parts. This order holds for tests too.
-const PARTS: [&str; 26] = [
+const PARTS: [&str; 27] = [
     "crypto",
     "model::x509",
     "model",
@@ -29,6 +29,7 @@ const PARTS: [&str; 26] = [
     "proxy",
     "offline::report",
     "offline::import",
+    "offline::replay",
     "cluster::bundle",
     "cluster::traffic",
     "operator::view",

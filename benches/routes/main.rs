@@ -17,6 +17,7 @@ mod offline;
 mod ours;
 mod peer;
 mod pods;
+mod replay;
 mod report;
 mod running;
 mod scenes;
@@ -73,6 +74,9 @@ pub struct Options {
     /// Numbers of routes for check and render, each ten times the last
     #[arg(long, env = "POINTSMAN_BENCH_OFFLINE_SIZES", value_delimiter = ',', default_value = "1000,10000,100000", value_parser = clap::value_parser!(u32).range(10..=100_000))]
     offline_sizes: Vec<u32>,
+    /// The lines of each log in the section replay
+    #[arg(long, default_value_t = 1_000_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    replay_lines: u32,
     /// The rows of the section isolation [default: all but many-edits]
     #[arg(long, value_delimiter = ',')]
     rows: Vec<isolation::Row>,
@@ -128,6 +132,8 @@ pub enum Section {
     Cost,
     /// Latency by balancing method, with one slow pod of three
     Balancing,
+    /// What --replay adds to diff, for a log in each format
+    Replay,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
@@ -241,11 +247,15 @@ async fn main() {
         results.offline = offline::run(&options.offline_sizes).await;
     }
     println!("{}", report::machine());
-    if options
-        .sections
-        .iter()
-        .any(|it| ![Section::Isolation, Section::Cost, Section::Balancing].contains(it))
-    {
+    if options.sections.iter().any(|it| {
+        ![
+            Section::Isolation,
+            Section::Cost,
+            Section::Balancing,
+            Section::Replay,
+        ]
+        .contains(it)
+    }) {
         report::print(&options, &results);
     }
     // These print each row as it is measured.
@@ -257,6 +267,9 @@ async fn main() {
     }
     if options.has(Section::Balancing) {
         balancing::run(&options).await;
+    }
+    if options.has(Section::Replay) {
+        replay::run(&options).await;
     }
     progress("done");
 }

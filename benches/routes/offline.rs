@@ -13,12 +13,13 @@ const COMMANDS: [&str; 3] = ["check", "render --engine traefik", "render --engin
 const ROUNDS: usize = 5;
 const TENANTS: usize = 1000;
 const UPSTREAMS: usize = 50;
-/// Prints a command's milliseconds and peak MiB. The standard library cannot ask for a child's peak memory.
+/// Prints a command's output, and then its exit code, milliseconds and peak MiB.
+/// The standard library cannot ask for a child's peak memory.
 /// Python's own time-out polls, which would add up to 50 ms.
 const TIMER: &str = "import resource, signal, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, check=True, preexec_fn=lambda: signal.alarm(300))
-print((time.perf_counter() - start) * 1000, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)";
+ran = subprocess.run(sys.argv[2:], stdout=None if sys.argv[1] else subprocess.DEVNULL, preexec_fn=lambda: signal.alarm(300))
+print(ran.returncode, (time.perf_counter() - start) * 1000, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)";
 
 pub struct Growth {
     pub shape: &'static str,
@@ -64,7 +65,7 @@ pub async fn run(sizes: &[u32]) -> Vec<Growth> {
     all
 }
 
-fn write(objects: Vec<Value>) -> PathBuf {
+pub fn write(objects: Vec<Value>) -> PathBuf {
     let file = scratch_dir("offline").join("routes.yaml");
     let documents = objects.iter().map(|object| {
         format!(
@@ -76,20 +77,48 @@ fn write(objects: Vec<Value>) -> PathBuf {
     file
 }
 
+pub struct Timed {
+    pub output: String,
+    code: i32,
+    pub milliseconds: f64,
+    pub mib: f64,
+}
+
 async fn measure(command: &str, file: &Path) -> (f64, f64) {
-    let timed = Launch::new("pointsman", "python3")
+    let timed = run_timer(
+        &format!("{command} --trusted-domains test -f {}", file.display()),
+        "",
+    )
+    .await;
+    assert_eq!(timed.code, 0, "{command}");
+    (timed.milliseconds, timed.mib)
+}
+
+/// For a command whose output is wanted, and that may find something.
+pub async fn time(command: &str) -> Timed {
+    let timed = run_timer(command, "with output").await;
+    assert!((0..=1).contains(&timed.code), "{command}");
+    timed
+}
+
+async fn run_timer(command: &str, mode: &str) -> Timed {
+    let printed = Launch::new("pointsman", "python3")
         // One shape has all of its routes in one namespace.
         .env("POINTSMAN_DEFAULT_LIMITS", "maxConfigCost=1000000")
-        .args(["-c", TIMER])
+        .args(["-c", TIMER, mode])
         .arg(binary())
-        .args(command.split(' '));
-    let output = timed
-        .args(["--trusted-domains", "test", "-f"])
-        .arg(file)
+        .args(command.split(' '))
         .run()
         .await;
-    let (time, memory) = output.trim().split_once(' ').unwrap();
-    (time.parse().unwrap(), memory.parse().unwrap())
+    let printed = printed.trim_end();
+    let (output, figures) = printed.rsplit_once('\n').unwrap_or(("", printed));
+    let figures: Vec<_> = figures.split(' ').collect();
+    Timed {
+        output: output.into(),
+        code: figures[0].parse().unwrap(),
+        milliseconds: figures[1].parse().unwrap(),
+        mib: figures[2].parse().unwrap(),
+    }
 }
 
 fn spread(size: usize) -> Vec<Value> {

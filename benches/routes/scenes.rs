@@ -108,7 +108,8 @@ fn applies(options: &Options, workload: &Workload, section: Section) -> bool {
         | Section::Offline
         | Section::Isolation
         | Section::Cost
-        | Section::Balancing => false,
+        | Section::Balancing
+        | Section::Replay => false,
     }
 }
 

@@ -118,8 +118,12 @@ revisionLimit: 100
 pluginTTL: 30d
 # How long a dead leader or agent is waited for.
 leaseDuration: 15s
-# The Secret of API keys. While it does not exist, the API and the dashboard are off.
+# The Secret of API keys. While it does not exist, only teams can sign in to the API and the dashboard.
 apiKeysSecret: pointsman-api-keys
+
+teamAccess:
+  # Let whoever may edit a namespace use the commands and the dashboard for it, with no API key.
+  enabled: true
 
 log:
   # The format of the operator's and the agents' logs.

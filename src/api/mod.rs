@@ -5,6 +5,7 @@
     reason = "it takes two printer columns of one type for a repeat"
 )]
 
+mod access_token;
 mod backend;
 mod balancing;
 mod destination;
@@ -23,6 +24,7 @@ mod tenant;
 mod traffic_policy;
 mod upstream;
 
+pub use access_token::{AccessToken, AccessTokenSpec, MAX_TOKEN_SECONDS, Token};
 pub use backend::EnvironmentBackendSpec;
 pub use balancing::{
     BalancingMethod, CircuitBreaker, Concurrency, HashOn, HealthCheck, LoadBalancer,
@@ -58,7 +60,7 @@ pub const HAND_OVER_ANNOTATION: &str = "pointsman.dev/hand-over-to";
 
 /// Every CRD, in the order of their names.
 pub fn crds() -> Vec<CustomResourceDefinition> {
-    [
+    let compiled = [
         domain::Domain::crd(),
         backend::EnvironmentBackend::crd(),
         plugin::Plugin::crd(),
@@ -67,13 +69,13 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
         tenant::Tenant::crd(),
         traffic_policy::TrafficPolicy::crd(),
         upstream::Upstream::crd(),
-    ]
-    .into_iter()
-    .map(with_shared_parts)
-    .collect()
+    ];
+    std::iter::once(AccessToken::crd())
+        .chain(compiled.map(with_shared_parts))
+        .collect()
 }
 
-/// Adds what all kinds have in common.
+/// Adds what all kinds that are compiled have in common.
 fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinition {
     crd.spec.names.categories = Some(vec!["pointsman".into()]);
     let ready = |field: &str| format!(".status.conditions[?(@.type==\"Ready\")].{field}");

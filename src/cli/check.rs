@@ -10,11 +10,13 @@ use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags, TraefikNamespac
 use super::ingress_report::{self, IngressVerdict};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, count};
+use super::replay::{self, ReplayFlag};
 use super::upgrade_notes;
 use crate::compiler::{Compiled, Snapshot};
 use crate::offline::manifests;
 use crate::offline::manifests::{Finding, Severity};
 use crate::offline::manifests::{Manifests, Unreadable};
+use crate::offline::replay::{Change, Report as Replay};
 
 #[derive(Args)]
 pub struct Check {
@@ -29,12 +31,14 @@ pub struct Check {
     files: Vec<PathBuf>,
     #[command(flatten)]
     namespace: NamespaceFlag,
-    /// Also exit with 1 on warnings, and on input with no Pointsman object
+    /// Also exit with 1 on warnings, on input with no Pointsman object, and if replayed requests are rerouted, unguarded or refused
     #[arg(long, env = "POINTSMAN_STRICT", value_parser = BoolishValueParser::new())]
     strict: bool,
     /// Lay the files over the cluster's objects
     #[arg(long, env = "POINTSMAN_CLUSTER", value_parser = BoolishValueParser::new())]
     cluster: bool,
+    #[command(flatten)]
+    replay: ReplayFlag,
     /// How to print the findings; github is annotations for GitHub Actions
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
@@ -58,6 +62,8 @@ struct Report<'a> {
     ingresses: &'a [IngressVerdict],
     #[serde(skip_serializing_if = "<[_]>::is_empty")]
     namespaces: &'a [NamespaceCost],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    replay: Option<&'a Replay>,
 }
 
 impl Check {
@@ -65,10 +71,11 @@ impl Check {
         let is_survey = self.files.is_empty();
         // To clap, POINTSMAN_CLUSTER=false is present too.
         anyhow::ensure!(self.cluster || !is_survey, "give -f PATH, or --cluster");
+        let logs = self.replay.open(self.files.iter())?;
         let read = if is_survey {
             Ok(Manifests::new(""))
         } else {
-            findings::read(&self.files, &self.namespace.namespace)
+            findings::read(&self.files, self.namespace.or_default())
         };
         let manifests = read.or_else(|error| {
             if self.output != Format::Text
@@ -79,6 +86,7 @@ impl Check {
                         findings,
                         ingresses: &[],
                         namespaces: &[],
+                        replay: None,
                     },
                     0,
                 )?;
@@ -94,8 +102,10 @@ impl Check {
         let settings = self.serving.settings();
         let files = &manifests.objects.snapshot;
         let is_take_over = !settings.ingress.classes.is_empty();
+        let replayed;
         let (findings, compiled) = if self.cluster {
             let Overlay {
+                earlier,
                 before,
                 snapshot,
                 after,
@@ -104,7 +114,7 @@ impl Check {
                 self.live
                     .connect()
                     .await?
-                    .overlay(files, |_| false, settings)
+                    .overlay(files, |_| {}, settings)
                     .await
             })?;
             let mut findings = all_findings(
@@ -116,11 +126,23 @@ impl Check {
             if is_survey && let Some(settings) = upgrade {
                 findings.extend(upgrade_notes::findings(&snapshot, &after, &settings));
             }
+            let change = Change {
+                before: (!is_survey).then_some(&*before.table),
+                after: &after.table,
+                snapshots: &[&earlier, &snapshot],
+            };
+            replayed = logs.map(|logs| logs.replay(&change));
             (findings, after)
         } else {
             self.live.note_if_unused();
             let compiled = manifests.objects.compile(&settings);
             findings::note_passed_over(&manifests, &compiled);
+            let change = Change {
+                before: None,
+                after: &compiled.table,
+                snapshots: &[files],
+            };
+            replayed = logs.map(|logs| logs.replay(&change));
             (all_findings(&manifests, files, &compiled, None), compiled)
         };
         let objects = if is_survey {
@@ -142,10 +164,15 @@ impl Check {
                 findings: &findings,
                 ingresses: &ingresses,
                 namespaces: &namespaces,
+                replay: replayed.as_ref(),
             },
             objects,
         )?;
-        let is_doubtful = !findings.is_empty() || objects == 0;
+        let is_doubtful = !findings.is_empty()
+            || objects == 0
+            || replayed
+                .as_ref()
+                .is_some_and(|it| it.has_harm() || it.requests == 0);
         Ok(output::exit_code(
             findings.iter().any(Finding::is_error) || (self.strict && is_doubtful),
         ))
@@ -156,13 +183,17 @@ impl Check {
             findings,
             ingresses,
             namespaces,
+            replay: replayed,
         } = report;
         match self.output {
             Format::Json => output::json(report),
             Format::Github => output::exact(|out| {
                 findings
                     .iter()
-                    .try_for_each(|finding| finding.write_github(out))
+                    .try_for_each(|finding| finding.write_github(out))?;
+                replayed
+                    .iter()
+                    .try_for_each(|report| replay::write_github(out, report))
             }),
             Format::Text => output::styled(|out| {
                 let is_listed = |finding: &Finding| {
@@ -181,6 +212,9 @@ impl Check {
                 namespaces
                     .iter()
                     .try_for_each(|cost| cost.write_text(out))?;
+                replayed
+                    .iter()
+                    .try_for_each(|report| replay::write_text(out, report))?;
                 let errors = findings.iter().filter(|finding| finding.is_error()).count();
                 let warnings = count(findings.len() - errors, "warning");
                 writeln!(

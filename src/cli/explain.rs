@@ -10,14 +10,15 @@ use std::{
 use anyhow::{Context, anyhow};
 use clap::{Args, builder::BoolishValueParser};
 
+use super::api_client::OperatorFlags;
 use super::findings;
 use super::flags::{self, NamespaceFlag, ServingFlags};
-use super::live::ClusterFlags;
+use super::live::{ClusterFlags, NoClusterView};
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
 use crate::compiler::Snapshot;
-use crate::model::{EGRESS_ROOT, ObjectKey, Table};
+use crate::model::{EGRESS_ROOT, ObjectKey, Request, Table};
 use crate::offline::manifests;
-use crate::offline::report::{self, Explanation, Source};
+use crate::offline::report::{self, Summary};
 
 #[derive(Args)]
 pub struct Explain {
@@ -67,6 +68,8 @@ pub struct Explain {
     serving: ServingFlags,
     #[command(flatten)]
     live: ClusterFlags,
+    #[command(flatten)]
+    operator: OperatorFlags,
 }
 
 impl Explain {
@@ -78,7 +81,13 @@ impl Explain {
             request = request.preflight();
         }
         let table = if self.files.is_empty() {
-            super::runtime::block_on(self.live_table())?
+            match super::runtime::block_on(self.live_table()) {
+                Err(why) if why.is::<NoClusterView>() => {
+                    let asked = super::runtime::block_on(self.ask_operator(&request));
+                    return asked.map_err(|error| super::api_client::instead_of(why, error));
+                }
+                table => table?,
+            }
         } else {
             self.table_of_files()?
         };
@@ -94,13 +103,44 @@ impl Explain {
         }
         match self.output {
             Format::Json => output::json(&explanation)?,
-            Format::Text => output::styled(|out| write_text(out, &explanation))?,
+            Format::Text => output::styled(|out| write_text(out, &Summary::of(&explanation)))?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+
+    /// For a user who cannot read the whole cluster.
+    async fn ask_operator(&self, request: &Request) -> anyhow::Result<ExitCode> {
+        let namespace = self.caller.as_deref().or(self.namespace.given());
+        let client = self
+            .operator
+            .client(&self.live, namespace.map(Into::into))?;
+        let headers = request.headers.iter().map(|(name, value)| {
+            format!("{name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
+        });
+        let gateway = self
+            .gateway
+            .as_ref()
+            .map(|key| format!("{}/{}", key.namespace, key.name));
+        let query = serde_urlencoded::to_string([
+            ("url", Some(self.url.clone())),
+            ("method", Some(request.method.clone())),
+            ("headers", Some(headers.collect())),
+            ("as", self.caller.clone()),
+            ("gateway", gateway),
+        ])?;
+        match self.output {
+            Format::Json => output::json(&client.get(&format!("/explain?{query}")).await?)?,
+            Format::Text => {
+                let summary = client.get(&format!("/explain/summary?{query}")).await?;
+                let summary = serde_json::from_value(summary)?;
+                output::styled(|out| write_text(out, &summary))?;
+            }
         }
         Ok(ExitCode::SUCCESS)
     }
 
     fn table_of_files(&self) -> anyhow::Result<Arc<Table>> {
-        let manifests = findings::read(&self.files, &self.namespace.namespace)?;
+        let manifests = findings::read(&self.files, self.namespace.or_default())?;
         let settings = self.serving.settings();
         let files = &manifests.objects.snapshot;
         if self.cluster {
@@ -108,7 +148,7 @@ impl Explain {
                 self.live
                     .connect()
                     .await?
-                    .overlay(files, |_| false, settings)
+                    .overlay(files, |_| {}, settings)
                     .await
             })?;
             findings::report_aside(&manifests::findings(
@@ -133,7 +173,7 @@ impl Explain {
             Err(why) => why,
         };
         let overlay = cluster
-            .overlay(&Snapshot::default(), |_| false, self.serving.settings())
+            .overlay(&Snapshot::default(), |_| {}, self.serving.settings())
             .await?;
         output::note(&format!(
             "the published table cannot be read ({why}), so this is from the cluster's objects; it shows no hold, rollback or last accepted spec"
@@ -142,129 +182,22 @@ impl Explain {
     }
 }
 
-fn write_text(out: &mut dyn Write, explanation: &Explanation) -> io::Result<()> {
-    let Explanation {
-        action,
-        status,
-        code,
-        message,
-        object,
-        target,
-        upstream,
-        endpoints,
-        ..
-    } = explanation;
-    let colour = match *action {
+fn write_text(out: &mut dyn Write, summary: &Summary) -> io::Result<()> {
+    let colour = match summary.action.as_str() {
         "forward" => GREEN,
         "reject" => RED,
         _ => YELLOW,
     };
-    let parts: Vec<String> = status
-        .map(|status| status.to_string())
-        .into_iter()
-        .chain(code.clone())
-        .chain(target.clone())
-        .collect();
-    writeln!(
-        out,
-        "{colour}{action}{colour:#} {}\n{message}",
-        parts.join(" ")
-    )?;
-
-    let mut rows: Vec<(&str, String)> = Vec::new();
-    rows.extend(
-        explanation
-            .gateway
-            .iter()
-            .map(|gateway| ("gateway", gateway.to_string())),
-    );
-    rows.extend(object.iter().map(|object| ("object", object.to_string())));
-    rows.extend(
-        upstream
-            .iter()
-            .map(|upstream| ("upstream", upstream.to_string())),
-    );
-    rows.extend(endpoints.iter().map(|endpoint| {
-        let weight = if endpoints.len() > 1 {
-            format!(", weight {}", endpoint.weight)
-        } else {
-            String::new()
-        };
-        let host = if endpoint.host.is_empty() {
-            "the caller's Host".into()
-        } else {
-            format!("Host {}", endpoint.host)
-        };
-        ("endpoint", format!("{} with {host}{weight}", endpoint.url))
-    }));
-    rows.extend(explanation.timeout.iter().map(|timeout| {
-        (
-            "timeout",
-            format!("{timeout}{}", explanation.source_of("timeout")),
-        )
-    }));
-    rows.extend(explanation.backend_settings());
-    rows.extend(explanation.rate_limits.iter().map(|limit| {
-        (
-            "rate limit",
-            format!("{}, {}", limit.description, from(&limit.source)),
-        )
-    }));
-    rows.extend(explanation.plugins.iter().map(|plugin| {
-        (
-            "plugin",
-            format!(
-                "{} ({}), {}",
-                plugin.name,
-                format!("{:?}", plugin.phase).to_lowercase(),
-                from(&plugin.source)
-            ),
-        )
-    }));
-    for (side, headers) in [
-        ("request", &explanation.request_headers),
-        ("response", &explanation.response_headers),
-    ] {
-        let changes = [("sets", &headers.set), ("removes", &headers.remove)]
-            .into_iter()
-            .filter(|(_, names)| !names.is_empty());
-        rows.extend(changes.map(|(verb, names)| {
-            (
-                side,
-                format!("{verb} {}{}", names.join(", "), explanation.source_of(side)),
-            )
-        }));
-    }
-    rows.extend(
-        explanation
-            .candidates
-            .iter()
-            .map(|lost| ("passed over", format!("{}: {}", lost.object, lost.reason))),
-    );
-    if explanation.candidates_omitted > 0 {
-        let more = format!("{} more", explanation.candidates_omitted);
-        rows.push(("passed over", more));
-    }
-    rows.iter().try_for_each(|(label, text)| {
+    let [action, result, message] =
+        [&summary.action, &summary.result, &summary.message].map(|text| output::printable(text));
+    writeln!(out, "{colour}{action}{colour:#} {result}\n{message}")?;
+    for row in &summary.rows {
+        let label = output::printable(&row.label);
         writeln!(
             out,
             "  {BOLD}{label:<11}{BOLD:#}  {}",
-            output::printable(text)
-        )
-    })
-}
-
-fn from(source: &Source) -> String {
-    let verb = match (source.inherited, source.sharing) {
-        (false, _) => "from",
-        (true, crate::model::Sharing::Enforce) => "enforced by",
-        (true, _) => "inherited from",
-    };
-    format!(
-        "{verb} {}",
-        source
-            .declared_by
-            .as_ref()
-            .map_or("another namespace".into(), ToString::to_string)
-    )
+            output::printable(&row.text)
+        )?;
+    }
+    Ok(())
 }

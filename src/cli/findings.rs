@@ -91,7 +91,16 @@ pub fn report_aside(findings: &[Finding]) -> bool {
 
 /// Reads manifests, and says so if none of them is ours.
 pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Manifests> {
-    let manifests = Manifests::read(paths, namespace)?;
+    read_with(paths, namespace, |_| {})
+}
+
+/// Also shows each object to `inspect`.
+pub fn read_with(
+    paths: &[PathBuf],
+    namespace: &str,
+    inspect: impl FnMut(&serde_json::Value),
+) -> anyhow::Result<Manifests> {
+    let manifests = Manifests::read(paths, namespace, inspect)?;
     note_all(
         &manifests.outdated,
         "as Kubernetes no longer takes v1beta1; write networking.k8s.io/v1, or import it",

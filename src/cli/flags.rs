@@ -15,9 +15,26 @@ use crate::render::Frontend;
 // Its variable is not POINTSMAN_NAMESPACE, which is the operator's own namespace.
 #[derive(Args, Clone, Debug)]
 pub struct NamespaceFlag {
-    /// The namespace of objects that name none
-    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", default_value = "default", value_parser = crate::offline::manifests::namespace)]
-    pub namespace: String,
+    /// The namespace of objects that name none [default: default]
+    #[arg(short, long, env = "POINTSMAN_DEFAULT_NAMESPACE", value_parser = crate::offline::manifests::namespace)]
+    namespace: Option<String>,
+}
+
+impl NamespaceFlag {
+    pub fn given(&self) -> Option<&str> {
+        self.namespace.as_deref()
+    }
+
+    pub fn or_default(&self) -> &str {
+        self.given().unwrap_or("default")
+    }
+}
+
+#[derive(Args, Clone, Debug)]
+pub struct OnlyNamespaceFlag {
+    /// The one namespace to act on [default: with a key all of its own, else the kubeconfig's]
+    #[arg(short, long, env = "POINTSMAN_ONLY_NAMESPACE", value_parser = crate::offline::manifests::namespace)]
+    pub namespace: Option<String>,
 }
 
 /// What tenants are allowed.

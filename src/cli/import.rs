@@ -42,7 +42,7 @@ impl Import {
         let mut input = Input::default();
         let mut reader = Reader::default();
         reader.paths(&self.files, &mut |document| {
-            input.add(document, &self.namespace.namespace);
+            input.add(document, self.namespace.or_default());
             Ok(())
         })?;
         let skipped = reader.finish()?;

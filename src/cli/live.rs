@@ -1,9 +1,6 @@
 //! Reads what a cluster has, as the operator sees it. Nothing here writes.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    time::Duration,
-};
+use std::collections::{BTreeSet, HashMap};
 
 use anyhow::{Context, anyhow};
 use futures::{StreamExt, stream};
@@ -29,18 +26,28 @@ use crate::offline::manifests::{ObjectSet, is_true, name_of};
 
 const PAGE: u32 = 2000;
 const SECRETS_AT_ONCE: usize = 16;
-const TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args, Clone, Debug)]
 #[command(next_help_heading = "Cluster")]
 pub struct ClusterFlags {
-    /// The kubeconfig context to read from, in place of the current one
+    #[command(flatten)]
+    pub context: ContextFlag,
+    /// The operator's own namespace [default: its table is looked for, and its API is in pointsman-system]
+    #[arg(long, env = "POINTSMAN_NAMESPACE", value_name = "NAMESPACE", value_parser = crate::offline::manifests::namespace)]
+    pub operator_namespace: Option<String>,
+}
+
+#[derive(clap::Args, Clone, Debug)]
+pub struct ContextFlag {
+    /// The kubeconfig context to use, in place of the current one
     #[arg(long, env = "POINTSMAN_CONTEXT")]
     context: Option<String>,
-    /// Where the operator publishes its table; by default it is looked for
-    #[arg(long, env = "POINTSMAN_NAMESPACE", value_name = "NAMESPACE")]
-    operator_namespace: Option<String>,
 }
+
+/// The user may read only some namespaces, or there is no cluster to read.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoClusterView(String);
 
 pub struct Cluster {
     client: Client,
@@ -49,6 +56,8 @@ pub struct Cluster {
 
 /// The cluster's objects, compiled as they stand and with some files applied.
 pub struct Overlay {
+    /// What `before` is compiled from.
+    pub earlier: Snapshot,
     pub before: Compiled,
     pub snapshot: Snapshot,
     pub after: Compiled,
@@ -59,7 +68,7 @@ pub struct Overlay {
 impl ClusterFlags {
     /// For a run on files alone. It is no error, as the variable may be set for other commands.
     pub fn note_if_unused(&self) {
-        if let Some(context) = &self.context {
+        if let Some(context) = &self.context.context {
             note(&format!(
                 "the context {context:?} is not read without --cluster"
             ));
@@ -67,25 +76,32 @@ impl ClusterFlags {
     }
 
     pub async fn connect(&self) -> anyhow::Result<Cluster> {
+        let config = self.context.config().await.map_err(|error| {
+            NoClusterView(format!(
+                "there is no cluster to read; set KUBECONFIG, or work from files alone: {error}"
+            ))
+        })?;
+        Ok(Cluster {
+            client: crate::cluster::client(config)?,
+            operator_namespace: self.operator_namespace.clone(),
+        })
+    }
+}
+
+impl ContextFlag {
+    pub async fn config(&self) -> anyhow::Result<kube::Config> {
         let options = kube::config::KubeConfigOptions {
             context: self.context.clone(),
             ..Default::default()
         };
-        let config = match self.context {
+        match self.context {
             Some(_) => kube::Config::from_kubeconfig(&options)
                 .await
                 .map_err(|error| anyhow!("{error}")),
             None => kube::Config::infer()
                 .await
                 .map_err(|error| anyhow!("{error}")),
-        };
-        let mut config = config
-            .context("there is no cluster to read; set KUBECONFIG, or work from files alone")?;
-        config.read_timeout = Some(TIMEOUT);
-        Ok(Cluster {
-            client: crate::cluster::client(config)?,
-            operator_namespace: self.operator_namespace.clone(),
-        })
+        }
     }
 }
 
@@ -156,11 +172,11 @@ impl Cluster {
         Ok(((*namespace).to_owned(), Index::parse(text)?))
     }
 
-    /// Objects that `prune` picks are taken to be deleted along with the change.
+    /// `prune` removes the objects that are deleted along with the change.
     pub async fn overlay(
         &self,
         files: &Snapshot,
-        prune: impl Fn(&ObjectKey) -> bool,
+        prune: impl Fn(&mut Snapshot),
         mut settings: Settings,
     ) -> anyhow::Result<Overlay> {
         let (mut objects, resolved) = self.read().await?;
@@ -221,10 +237,11 @@ impl Cluster {
             ));
         }
         let mut snapshot = objects.applied(files);
-        snapshot.objects.retain(|key, _| !prune(key));
+        prune(&mut snapshot);
         let after = compile(&snapshot, &before.memory, &settings);
         let is_outdated = index.is_some_and(|(_, index)| index.format < bundle::FORMAT);
         Ok(Overlay {
+            earlier: objects.snapshot,
             before,
             snapshot,
             after,
@@ -255,10 +272,7 @@ impl Cluster {
                 _ if has_code(&error, 404) => {
                     anyhow!("the cluster has no {kind} kind; install it with pointsman crds | kubectl apply -f -")
                 }
-                _ if has_code(&error, 403) => anyhow!(
-                    "you may not list {}.{GROUP} in all namespaces; ask for that, or work from files alone",
-                    kind.plural()
-                ),
+                _ if has_code(&error, 403) => NoClusterView(format!("you may not list {}.{GROUP} in all namespaces; ask for that, or work from files alone", kind.plural())).into(),
                 _ => anyhow!("cannot read the cluster; check KUBECONFIG ({error})"),
             })?;
         }

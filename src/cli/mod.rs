@@ -1,9 +1,11 @@
 //! Arguments and printing.
 
+mod access_token;
 mod agent;
 mod api_client;
 mod check;
 mod config_costs;
+mod dashboard;
 mod delete_copies;
 mod diff;
 mod explain;
@@ -15,13 +17,19 @@ mod ingress_report;
 mod lifecycle;
 mod live;
 mod operator;
+mod operator_link;
 mod output;
 mod ownership;
+mod proposal;
+mod quota;
 mod release;
 mod render;
+mod replay;
+mod request_counts;
 mod runtime;
 mod server;
 mod telemetry;
+mod token;
 mod top;
 mod upgrade_notes;
 mod verify;
@@ -63,6 +71,12 @@ enum Command {
     Lifecycle(lifecycle::Lifecycle),
     /// Show the busiest and the most failing objects, live
     Top(top::Top),
+    /// Show a namespace's limits, and how much of them it uses
+    Quota(quota::Quota),
+    /// Serve a namespace's dashboard on this machine
+    Dashboard(dashboard::Dashboard),
+    /// Print a token for the API and the dashboard, by your rights in a namespace
+    Token(token::Token),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
@@ -108,6 +122,9 @@ impl Command {
             Self::DeleteCopies(command) => block_on(command.run()),
             Self::Lifecycle(command) => block_on(command.run()),
             Self::Top(top) => block_on(top.run()),
+            Self::Quota(command) => block_on(command.run()),
+            Self::Dashboard(command) => block_on(command.run()),
+            Self::Token(command) => block_on(command.run()),
             Self::Verify(verify) => block_on(verify.run()),
         }
     }

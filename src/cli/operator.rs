@@ -39,6 +39,9 @@ pub struct Operator {
         default_value = "127.0.0.1:9020"
     )]
     listen: SocketAddr,
+    /// Let teams sign in by their rights in Kubernetes, and serve them the API and the dashboard here too
+    #[arg(long, env = "POINTSMAN_TEAM_LISTEN", value_name = "IP:PORT")]
+    team_listen: Option<SocketAddr>,
     /// The store: a postgres://, mysql:// or sqlite:// URL
     #[arg(
         long,
@@ -86,7 +89,7 @@ pub struct Operator {
     /// How many of the newest revisions to keep; the live one is always kept
     #[arg(long, env = "POINTSMAN_REVISION_LIMIT", value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     revision_limit: u32,
-    /// The Secret with the API keys, in the operator's namespace; without it the API and the dashboard are off
+    /// The Secret with the API keys, in the operator's namespace; without it and --team-listen, the API and the dashboard are off
     #[arg(
         long,
         env = "POINTSMAN_API_KEYS_SECRET",
@@ -162,6 +165,7 @@ impl Operator {
             namespace: self.server.namespace,
             lease_duration: self.server.lease_duration,
             listen: self.listen,
+            team_listen: self.team_listen,
             store: StoreOptions {
                 url: self.database_url,
                 url_file: self.database_url_file,

@@ -55,7 +55,7 @@ impl Render {
             Engine::Traefik => "dynamic.yaml",
         };
         let (table, refused) = {
-            let manifests = findings::read(&self.files, &self.namespace.namespace)?;
+            let manifests = findings::read(&self.files, self.namespace.or_default())?;
             let compiled = manifests.objects.compile(&self.serving.settings());
             findings::note_passed_over(&manifests, &compiled);
             let findings =

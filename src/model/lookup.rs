@@ -66,6 +66,8 @@ pub struct Lookup {
 pub struct Decision<'a> {
     pub outcome: Outcome,
     pub object: Option<&'a ObjectKey>,
+    /// The matching rule, on ingress.
+    pub rule: Option<&'a Rule>,
     /// The response headers and CORS of the matching rule, on ingress.
     pub response: Option<&'a Filters>,
     /// What the routes were matched against, unless the request was decided before matching.
@@ -77,6 +79,7 @@ impl From<Outcome> for Decision<'_> {
         Self {
             outcome,
             object: None,
+            rule: None,
             response: None,
             target: None,
         }
@@ -89,6 +92,7 @@ impl Table {
             outcome,
             object,
             target,
+            rule: _,
             response: _,
         } = self.decide(request);
         let lost = target.map(|target| match &request.caller {
@@ -280,6 +284,7 @@ impl Table {
         Ok(Decision {
             outcome,
             object: winner.map(|rule| &rule.owner),
+            rule: winner,
             response,
             target: Some(target),
         })
@@ -316,6 +321,7 @@ impl Table {
         Ok(Decision {
             outcome: outcome(action.as_ref(), request, &target),
             object,
+            rule: None,
             response: None,
             target: Some(target),
         })

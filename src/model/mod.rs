@@ -107,7 +107,7 @@ pub use key::{Name, ObjectKey, SecretName, differing};
 pub use kind::Kind;
 pub use listener::{Listener, ListenerId, Listeners, PORT_HEADER, Placement};
 pub use lookup::{Decision, HEALTH_HOSTS, HEALTH_PATH, Outcome};
-pub use matcher::{Details, Matcher, RequestHead, is_preflight};
+pub use matcher::{Details, Matcher, Mismatch, RequestHead, is_preflight};
 pub use origins::Origins;
 pub use overreach::Overreach;
 pub use ownership::{Domain, DomainIndex, Ownership, TenantTree};

@@ -84,7 +84,7 @@ impl Table {
         Action::Forward(Arc::new(used.forward(upstream, mirrors)))
     }
 
-    pub(super) fn ingress_action(&self, key: &ObjectKey, route: &Route) -> Action {
+    pub fn ingress_action(&self, key: &ObjectKey, route: &Route) -> Action {
         self.action(self.on_hosts(key, route))
     }
 

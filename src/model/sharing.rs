@@ -22,7 +22,7 @@ pub enum Clash {
 #[derive(Clone, Debug, Default)]
 pub struct Inherited {
     pub nearest: Option<ObjectKey>,
-    pub(super) disabled: bool,
+    pub disabled: bool,
     pub backend: Arc<Backend>,
     pub(super) broken: Option<Refusal>,
     pub(super) auth: Option<BoundPlugin>,

@@ -78,6 +78,8 @@ pub struct Options {
     pub identity: String,
     pub lease_duration: Duration,
     pub listen: SocketAddr,
+    /// Where teams reach the API and the dashboard, if they may sign in by their rights in Kubernetes.
+    pub team_listen: Option<SocketAddr>,
     pub store: StoreOptions,
     pub engines: Vec<Engine>,
     /// Stock proxies serve the ConfigMaps, and no agent reports on them.
@@ -111,6 +113,10 @@ pub struct Options {
 pub async fn run(options: Options) -> anyhow::Result<()> {
     let mut shutdown = std::pin::pin!(cluster::shutdown_signal()?);
     let port = probes::bind(options.listen, "--listen").await?.into_std()?;
+    let team_port = match options.team_listen {
+        Some(address) => Some(probes::bind(address, "--team-listen").await?),
+        None => None,
+    };
     let (client, failures) = cluster::connect().await?;
     let namespace = options
         .namespace
@@ -212,7 +218,12 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         lifecycle::auto::Watchdog::new(lifecycle.clone(), directory.clone()),
     ));
     tasks.spawn(limits::run(traffic::client()?, views.clone()));
+    let tokens = team_port
+        .is_some()
+        .then(|| server::Tokens::new(client.clone()));
     let sources = server::Sources {
+        client: client.clone(),
+        tokens: tokens.clone(),
         history,
         directory: directory.clone(),
         store: store.clone(),
@@ -326,6 +337,11 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     ));
     if let Some(issuer) = issuer {
         tasks.spawn(issuer.run(views.clone()));
+    }
+    if let Some((port, tokens)) = team_port.zip(tokens) {
+        tasks.spawn(tokens.run(views.clone()));
+        let serving = axum::serve(port, server::team_console(&sources));
+        tasks.spawn(async move { drop(serving.await) });
     }
     let routes = probes.merge(server::console(sources));
     let serving = axum::serve(

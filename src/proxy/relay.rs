@@ -268,6 +268,7 @@ impl Relay {
             response,
             target,
             object,
+            rule: _,
         } = table.decide(&request);
         recording.request.series = match request.caller {
             Some(_) => Series {

@@ -10,4 +10,5 @@ mod isolation;
 mod network_policy;
 mod pods;
 mod take_over;
+mod team_access;
 mod upgrade;

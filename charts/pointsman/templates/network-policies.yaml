@@ -8,12 +8,19 @@ spec:
     matchLabels:
       {{- include "pointsman.selector" "operator" | nindent 6 }}
   policyTypes: [Ingress]
-  {{- /* A rule whose `from` is empty would admit everyone. */}}
-  {{- with .adminFrom }}
+  {{- $teams := dig "teamAccess" "enabled" true $.Values.AsMap }}
+  {{- if or .adminFrom $teams }}
   ingress:
+    {{- /* A rule whose `from` is empty would admit everyone. */}}
+    {{- with .adminFrom }}
     - ports: [{port: 9020}]
       from:
         {{- toYaml . | nindent 8 }}
+    {{- end }}
+    {{- if $teams }}
+    # For the API server, which no selector names. Only teams' tokens open this port.
+    - ports: [{port: 9023}]
+    {{- end }}
   {{- end }}
 {{- $policy := . }}
 {{- range $component := include "pointsman.hasGatewayAPI" $ | empty | ternary (list "gateway") (list "gateway" "gateway-api") }}

@@ -1,6 +1,7 @@
 {{- $database := .Values.database }}
 {{- $acme := .Values.issuer.acme }}
 {{- $selector := include "pointsman.selector" "operator" }}
+{{- $teams := dig "teamAccess" "enabled" true .Values.AsMap }}
 apiVersion: apps/v1
 kind: Deployment
 {{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
@@ -31,6 +32,9 @@ spec:
             - operator
             {{- include "pointsman.serverArgs" . | nindent 12 }}
             - --listen={{ .Values.listenAddress }}:9020
+            {{- if $teams }}
+            - --team-listen={{ .Values.listenAddress }}:9023
+            {{- end }}
             - --engines={{ join "," .Values.engines }}
             - {{ printf "--trusted-domains=%s" (join "," .Values.trustedDomains) | quote }}
             - --allow-loopback={{ .Values.allowLoopback }}
@@ -115,6 +119,9 @@ spec:
             {{- end }}
           ports:
             - {name: admin, containerPort: 9020}
+            {{- if $teams }}
+            - {name: teams, containerPort: 9023}
+            {{- end }}
           {{- include "pointsman.probes" . | nindent 10 }}
           resources:
             {{- toYaml .Values.operator.resources | nindent 12 }}
@@ -156,6 +163,9 @@ spec:
     {{- $selector | nindent 4 }}
   ports:
     - {name: admin, port: 9020, targetPort: admin}
+    {{- if $teams }}
+    - {name: teams, port: 9023, targetPort: teams}
+    {{- end }}
 {{- if gt (int .Values.operator.replicas) 1 }}
 ---
 {{ include "pointsman.disruptionBudget" (list . "pointsman-operator" "operator" $selector) }}

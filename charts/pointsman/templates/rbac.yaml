@@ -61,6 +61,15 @@ rules:
     resourceNames: [httproutes.gateway.networking.k8s.io]
     verbs: [get]
   {{- end }}
+  {{- if dig "teamAccess" "enabled" true .Values.AsMap }}
+  # To learn whose a team's token is and what that user may do, and to delete those that have ended.
+  - apiGroups: [pointsman.dev]
+    resources: [accesstokens]
+    verbs: [get, list, watch, delete]
+  - apiGroups: [authorization.k8s.io]
+    resources: [subjectaccessreviews]
+    verbs: [create]
+  {{- end }}
   - apiGroups: [events.k8s.io]
     resources: [events]
     verbs: [create, patch]

@@ -20,3 +20,13 @@ rules:
   - apiGroups: [pointsman.dev]
     resources: [{{ include "pointsman.tenantKinds" . }}]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  {{- if dig "teamAccess" "enabled" true .Values.AsMap }}
+  # To sign in to the operator's API and dashboard, and to end a session.
+  - apiGroups: [pointsman.dev]
+    resources: [accesstokens]
+    verbs: [get, list, watch, create, delete, deletecollection]
+  # There are no such objects. The operator asks for this right before a rollback or a resume.
+  - apiGroups: [pointsman.dev]
+    resources: [rollbacks]
+    verbs: [create]
+  {{- end }}

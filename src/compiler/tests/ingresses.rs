@@ -336,6 +336,41 @@ fn a_neighbours_guard_for_the_whole_host_closes_only_a_shared_host_of_a_taken_ov
 }
 
 #[test]
+fn a_value_that_is_refused_is_reported_at_its_annotation() {
+    let sign_in = ("auth-url", "https://auth.example/check");
+    let cors = ("enable-cors", "true");
+    for (name, value, beside) in [
+        ("whitelist-source-range", "10.0.0.0/8, office", cors),
+        (
+            "denylist-source-range",
+            "10.0.0.0/33",
+            ("whitelist-source-range", "10.0.0.0/8"),
+        ),
+        ("auth-url", "auth.example", cors),
+        ("auth-response-headers", "X User", sign_in),
+        ("cors-allow-origin", "https://a.example/path?", cors),
+        ("cors-allow-headers", "X(Y)", cors),
+        ("session-cookie-name", "a;b", ("affinity", "cookie")),
+    ] {
+        let full = |name: &str| format!("nginx.ingress.kubernetes.io/{name}");
+        let annotations = json!({full(name): value, full(beside.0): beside.1});
+        let mut cluster = cluster();
+        let key = cluster.apply(
+            Kind::Ingress,
+            "shop/web",
+            annotated("nginx", "a.own.test/", annotations),
+        );
+        let verdict = &cluster.compiled.verdicts[&key];
+        let all = verdict.problems().chain(&verdict.warnings);
+        let fields: Vec<_> = all.map(|problem| problem.fault.field.clone()).collect();
+        assert!(
+            fields.contains(&format!("metadata.annotations.{}", full(name))),
+            "{name}: {verdict:?}"
+        );
+    }
+}
+
+#[test]
 fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
     let list =
         |count: usize, item: fn(usize) -> String| Vec::from_iter((0..count).map(item)).join(" ");

@@ -57,8 +57,9 @@ fn check(plan: &mut Plan, alike: Option<&CheckedPlan>) {
         plan.backends.clear();
         plan.mirrors.clear();
         for fault in &findings.of_upstreams {
-            plan.lose_here(
+            plan.lose_for(
                 Loss::Behaviour,
+                &fault.field,
                 format!("its backend cannot be written as an Upstream: {fault}"),
             );
         }
@@ -67,7 +68,11 @@ fn check(plan: &mut Plan, alike: Option<&CheckedPlan>) {
     if !findings.of_route.is_empty() {
         for (refused, fault) in &findings.of_route {
             let loss = drop_refused(plan, refused);
-            plan.lose_here(loss, format!("a Route cannot say this: {fault}"));
+            plan.lose_for(
+                loss,
+                &fault.field,
+                format!("a Route cannot say this: {fault}"),
+            );
         }
         findings = Findings::of(plan, None);
     }
@@ -265,8 +270,9 @@ fn drop_unbound_guards(plan: &mut Plan) {
             Ok(_) => plan.guards.push(guard),
             Err(faults) => {
                 for fault in faults {
-                    plan.lose_here(
+                    plan.lose_for(
                         Loss::Guard,
+                        &format!("{name}.{}", fault.field),
                         format!("the guard {name} cannot be bound: {fault}"),
                     );
                 }

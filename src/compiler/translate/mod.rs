@@ -6,6 +6,7 @@
 //! source controller gave it. `check` takes from a plan what a Route cannot have, and `layout` then
 //! places the plans of a host so that every request goes where it went.
 
+mod annotation_fields;
 mod annotations;
 mod backend;
 mod budget;

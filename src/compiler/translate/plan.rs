@@ -70,6 +70,7 @@ pub struct Plan {
     pub own_directives: OwnDirectives,
     /// The source controller never passed on a client's own, so a backend may believe them.
     pub overwritten_headers: &'static [&'static str],
+    pub annotations: super::annotation_fields::AnnotationFields,
     pub notes: Vec<Note>,
     /// A plan is not served until it has been checked.
     pub checked: Option<Arc<CheckedPlan>>,
@@ -153,6 +154,7 @@ impl Plan {
             added_headers: Vec::new(),
             own_directives: OwnDirectives::default(),
             overwritten_headers: &[],
+            annotations: Default::default(),
             notes: Vec::new(),
             checked: None,
         }
@@ -186,6 +188,14 @@ impl Plan {
     /// As [`Self::lose`], for what has no field of its own.
     pub(super) fn lose_here(&mut self, loss: Loss, why: impl Into<String>) {
         self.note(Note::new(loss, self.field.clone(), why));
+    }
+
+    /// As [`Self::lose`], for a field of what the plan becomes.
+    pub(super) fn lose_for(&mut self, loss: Loss, own_field: &str, why: String) {
+        match self.annotations.source_of(own_field) {
+            Some(annotation) => self.lose(loss, &annotation, why),
+            None => self.lose_here(loss, why),
+        }
     }
 
     pub(super) fn note(&mut self, note: Note) {

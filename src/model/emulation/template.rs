@@ -203,6 +203,23 @@ impl Template {
             .any(|part| matches!(part, Part::Text(text) if text.contains(is_unfit)))
     }
 
+    /// Whether it has a header other than Host, or says who the client is.
+    pub fn reads_headers_or_client(&self) -> bool {
+        self.0.iter().any(|part| match part {
+            Part::Header(_) | Part::Cookie(_) => true,
+            Part::Known(known) => matches!(
+                known,
+                Known::RemoteAddr
+                    | Known::RemoteUser
+                    | Known::SslClientVerify
+                    | Known::SslClientSDn
+                    | Known::SslClientIDn
+                    | Known::SslClientEscapedCert
+            ),
+            _ => false,
+        })
+    }
+
     pub fn has_groups(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Group(_)))
     }

@@ -1,7 +1,7 @@
 //! Collects the objects of some files, with where each was written.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
     path::PathBuf,
 };
 
@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::limits::Budget;
 use super::{Document, Finding, ObjectSet, Origin, Reader, Severity, Unreadable, envelope};
-use crate::compiler::{Compiled, Object, Settings};
+use crate::compiler::{Compiled, Object, Settings, Snapshot};
 use crate::model::{Fault, Kind, Name, ObjectKey, TraefikKind};
 
 const HOSTS: &str = "spec.hosts";
@@ -39,12 +39,49 @@ pub fn compile_yaml(text: &str, settings: &Settings) -> anyhow::Result<Compiled>
 }
 
 impl Manifests {
-    pub fn read(paths: &[PathBuf], namespace: &str) -> anyhow::Result<Self> {
+    /// Shows each object to `inspect`.
+    pub fn read(
+        paths: &[PathBuf],
+        namespace: &str,
+        mut inspect: impl FnMut(&Value),
+    ) -> anyhow::Result<Self> {
         let mut manifests = Self::new(namespace);
         let mut reader = Reader::default();
-        reader.paths(paths, &mut |document| manifests.add(document))?;
+        reader.paths(paths, &mut |document| {
+            inspect(&document.value);
+            manifests.add(document)
+        })?;
         manifests.findings.extend(reader.finish()?);
         Ok(manifests)
+    }
+
+    /// Of objects that come from no file.
+    pub fn of_objects(objects: Vec<Value>) -> Result<Self, String> {
+        let mut manifests = Self::new("default");
+        let origin = Origin::unknown();
+        for value in objects {
+            manifests.add(Document {
+                value,
+                origin: origin.clone(),
+                repeated: Vec::new(),
+                slips: Vec::new(),
+            })?;
+        }
+        Ok(manifests)
+    }
+
+    /// Removes the objects that are in the files' namespaces, but not in the files.
+    pub fn prune(&self, snapshot: &mut Snapshot) {
+        let namespaced = self.origins.keys().filter(|key| key.kind.is_namespaced());
+        let namespaces: HashSet<_> = namespaced.map(|key| &key.namespace).collect();
+        let kinds: HashSet<_> = self.origins.keys().map(|key| key.kind).collect();
+        snapshot.objects.retain(|key, _| {
+            // Ingresses and Gateway API's objects often come from elsewhere, such as a Helm chart.
+            let is_managed = key.kind.is_namespaced()
+                && (key.kind.is_own() || kinds.contains(&key.kind))
+                && namespaces.contains(&key.namespace);
+            !is_managed || self.origins.contains_key(key)
+        });
     }
 
     pub fn parse(text: &str) -> Result<Self, Unreadable> {

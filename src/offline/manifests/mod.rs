@@ -8,6 +8,7 @@ mod finding;
 mod limits;
 mod object_set;
 mod origin;
+mod proposal;
 mod scalar;
 mod slips;
 mod source;
@@ -21,6 +22,7 @@ pub use envelope::namespace;
 pub use finding::{Finding, Severity};
 pub use object_set::{ObjectSet, is_true};
 pub use origin::Origin;
+pub use proposal::{SecretOutline, bears_on_routing};
 pub use verdicts::{adds_a_problem, findings, sort};
 
 #[cfg(test)]

@@ -22,6 +22,15 @@ pub fn extend(hash: u32, text: &str) -> u32 {
 }
 
 impl Origin {
+    /// Of an object that comes from no file.
+    pub fn unknown() -> Self {
+        Self {
+            source: Arc::new(Source::new(String::new(), String::new(), false)),
+            line: 0,
+            fields: Box::default(),
+        }
+    }
+
     /// The line of a field such as `spec.endpoints[0].url`, or of the nearest one above it that is written.
     pub fn line_of(&self, field: &str) -> u32 {
         let mut paths =

@@ -278,7 +278,7 @@ fn input_past_the_size_limit_is_refused_unread() {
     file.as_file()
         .set_len(limits::MAX_INPUT_BYTES as u64 + 1)
         .unwrap();
-    let error = Manifests::read(&[file.path().into()], "default")
+    let error = Manifests::read(&[file.path().into()], "default", |_| {})
         .err()
         .unwrap();
     assert!(error.to_string().contains("past the limit of 64 MiB"));
@@ -304,6 +304,7 @@ fn folders_are_read_to_any_depth_and_each_file_once() {
     let manifests = Manifests::read(
         &[folder.path().into(), folder.path().join("x/../a.yml")],
         "shop",
+        |_| {},
     )
     .unwrap();
     let keys: Vec<_> = manifests.objects.snapshot.objects.into_keys().collect();

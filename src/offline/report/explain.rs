@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::hidden::{BackendSettings, HIDDEN, Reader};
 use super::{ObjectName, Visible, describe};
+use crate::model::{Details, Mismatch, Refusal, RequestHead, RequestTarget};
 use crate::model::{
     FilterChain, FilterKind, Forward, HeaderChanges, Host, LimitScope, Name, ObjectKey, Outcome,
     Phase, Request, Sharing, SignInStep, Table,
@@ -63,6 +65,14 @@ impl Explanation {
             .unwrap_or_default()
     }
 
+    pub fn timeout_with_source(&self) -> Option<String> {
+        let timeout = self.timeout.as_deref()?;
+        Some(match timeout {
+            HIDDEN => timeout.into(),
+            _ => format!("{timeout}{}", self.source_of("timeout")),
+        })
+    }
+
     /// Those that are set, each with its label.
     pub fn backend_settings(&self) -> Vec<(&'static str, String)> {
         let all = [
@@ -76,7 +86,9 @@ impl Explanation {
         );
         rows.extend(self.settings.clone());
         for (label, text) in &mut rows {
-            *text += &self.source_of(label);
+            if text != HIDDEN {
+                *text += &self.source_of(label);
+            }
         }
         rows.extend(self.split.iter().map(|Share { weight, outcome }| {
             let plugins: Vec<_> = outcome
@@ -301,15 +313,11 @@ pub fn explain(
     if let Some(settings) = lookup
         .object
         .as_ref()
-        .and_then(|key| table.auto_rollback(key))
+        .and_then(|key| Reader { table, visible }.auto_rollback(key))
     {
-        explanation
-            .settings
-            .insert("rolls back", settings.to_string());
+        explanation.settings.insert("rolls back", settings);
     }
-    if lookup.outcome == Outcome::Refuse(crate::model::Refusal::RouteNotFound)
-        && lookup.object.is_some()
-    {
+    if lookup.outcome == Outcome::Refuse(Refusal::RouteNotFound) && lookup.object.is_some() {
         explanation.message = format!(
             "The route that matches has {} off.",
             if request.secure {
@@ -338,6 +346,39 @@ pub fn explain(
     Some(explanation)
 }
 
+/// For a request that no visible route takes: those that have its host and path, and what else they
+/// want. It is the same whether a hidden route takes the request or none does.
+pub fn near_miss(table: &Table, request: &Request, visible: Visible<'_>) -> Option<Explanation> {
+    let target = RequestTarget::parse(&request.target).ok()?;
+    let head = RequestHead {
+        method: &request.method,
+        target: &target,
+        details: Details::Sent(&request.headers),
+    };
+    let rules = &table
+        .virtual_host_for(&request.host)
+        .filter(|_| request.caller.is_none())?
+        .rules;
+    let near = rules.iter().filter_map(|rule| {
+        let reason = match rule.route.matcher.mismatch(head)? {
+            Mismatch::Path(_) => return None,
+            other => other.to_string(),
+        };
+        Some(Candidate {
+            object: ObjectName::of(&rule.owner, visible)?,
+            reason,
+        })
+    });
+    let candidates: Vec<_> = near.take(MAX_CANDIDATES).collect();
+    (!candidates.is_empty()).then(|| Explanation {
+        action: "reject",
+        code: Some(Refusal::RouteNotFound.code()),
+        message: "No route of your namespaces takes the request.".into(),
+        candidates,
+        ..Explanation::default()
+    })
+}
+
 fn outcome(
     table: &Table,
     answer: &Outcome,
@@ -349,7 +390,7 @@ fn outcome(
         action,
         status: Some(status),
         message: message.into(),
-        ..checked(chain, visible)
+        ..checked(chain, Reader { table, visible })
     };
     match answer {
         Outcome::Forward { forward, target } => forwarded(table, forward, target, request, visible),
@@ -409,7 +450,7 @@ fn outcome(
             Explanation {
                 action: "respond",
                 message: message.into(),
-                ..checked(Some(chain), visible)
+                ..checked(Some(chain), Reader { table, visible })
             }
         }
         Outcome::RedirectToHttps { target } => {
@@ -454,12 +495,12 @@ fn outcome(
 }
 
 /// With only the limits and the plugins.
-fn checked(chain: Option<&FilterChain>, visible: Visible<'_>) -> Explanation {
+fn checked(chain: Option<&FilterChain>, reader: Reader<'_>) -> Explanation {
     let Some(chain) = chain else {
         return Explanation::default();
     };
     let source = |key: &ObjectKey, sharing| Source {
-        declared_by: ObjectName::of(key, visible),
+        declared_by: ObjectName::of(key, reader.visible),
         inherited: chain.tenant.namespace != key.namespace,
         sharing,
     };
@@ -468,7 +509,10 @@ fn checked(chain: Option<&FilterChain>, visible: Visible<'_>) -> Explanation {
         phase: step.binding.phase,
         source: source(&step.declared_by, step.sharing),
     });
-    let rate_limits = chain.limits.iter().map(|held| RateLimit {
+    let limits = chain.limits.iter();
+    let (hidden, shown): (Vec<_>, Vec<_>) =
+        limits.partition(|held| reader.is_hidden(&held.declared_by));
+    let rate_limits = shown.into_iter().map(|held| RateLimit {
         rate: held.limit.rate,
         window: describe::window(&held.limit),
         burst: held.limit.burst,
@@ -479,6 +523,7 @@ fn checked(chain: Option<&FilterChain>, visible: Visible<'_>) -> Explanation {
     Explanation {
         rate_limits: rate_limits.collect(),
         plugins: plugins.collect(),
+        settings: BTreeMap::from_iter(hidden.first().map(|_| ("rate limit", HIDDEN.into()))),
         ..Explanation::default()
     }
 }
@@ -515,6 +560,27 @@ fn forwarded(
         endpoints: describe::endpoints(&mirror.forward.backend),
     });
     let is_checked = !forward.chain.plugins.is_empty() || !forward.chain.limits.is_empty();
+    let reader = Reader { table, visible };
+    let BackendSettings {
+        timeout,
+        idle_timeout,
+        balance,
+        health_check,
+    } = reader.backend(forward);
+    let mut checks = checked(chain, reader);
+    let mut settings = std::mem::take(&mut checks.settings);
+    settings.extend(
+        reader
+            .settings(forward)
+            .into_iter()
+            .map(|it| (it.label, it.text)),
+    );
+    if let Some(cors) = forward.filters().cors() {
+        settings.insert(
+            "CORS",
+            reader.filter(&forward.chain, FilterKind::Cors, describe::cors(cors)),
+        );
+    }
     Explanation {
         action: "forward",
         message: format!(
@@ -532,29 +598,16 @@ fn forwarded(
             .filter(|key| key.kind.is_own())
             .and_then(|key| ObjectName::of(key, visible)),
         endpoints,
-        timeout: backend.connection.timeout_ms.map(describe::duration),
-        idle_timeout: backend.connection.idle_timeout_ms.map(describe::duration),
-        balance: backend
-            .connection
-            .balance
-            .or(table.gateway.balance)
-            .map(describe::balance),
-        health_check: backend.health_check.as_ref().map(describe::health_check),
-        settings: describe::settings(forward)
-            .into_iter()
-            .map(|setting| (setting.label, setting.text))
-            .chain(
-                forward
-                    .filters()
-                    .cors()
-                    .map(|cors| ("CORS", describe::cors(cors))),
-            )
-            .collect(),
+        timeout,
+        idle_timeout,
+        balance: balance.or_else(|| table.gateway.balance.map(describe::balance)),
+        health_check,
+        settings,
         sources: sources(forward, visible),
         mirrors: mirrors.collect(),
         request_headers: names(forward.filters().request_headers()),
         response_headers: names(forward.filters().response_headers()),
-        ..checked(chain, visible)
+        ..checks
     }
 }
 

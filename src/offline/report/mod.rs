@@ -6,23 +6,26 @@ mod diff;
 mod emulation;
 mod explain;
 mod guards;
+mod hidden;
 mod place;
 mod plugins;
 mod probes;
 mod scope;
 mod shadows;
+mod summary;
 mod values;
 
-pub use diff::{ChangeKind, Diff, diff};
-pub use explain::{Explanation, Source, explain, headers, request};
-pub use guards::{DroppedGuard, dropped_guards};
+pub use diff::{Change, ChangeKind, Diff, diff};
+pub use explain::{Explanation, explain, headers, near_miss, request};
+pub use guards::{DroppedGuard, Guarded, Taken, bears_on, dropped_guards, lost_guard};
 pub use scope::scoped;
 pub use shadows::shadowed;
+pub use summary::Summary;
 pub use values::changed_values;
 
 use std::fmt;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::model::{Kind, Name, ObjectKey};
 
@@ -30,7 +33,7 @@ use crate::model::{Kind, Name, ObjectKey};
 pub type Visible<'a> = &'a dyn Fn(&str) -> bool;
 
 /// An object's name in a report. A Tenant's namespace is empty.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ObjectName {
     pub kind: Kind,
     pub namespace: Name,
@@ -38,7 +41,7 @@ pub struct ObjectName {
 }
 
 impl ObjectName {
-    fn of(key: &ObjectKey, visible: Visible<'_>) -> Option<Self> {
+    pub fn of(key: &ObjectKey, visible: Visible<'_>) -> Option<Self> {
         let namespace = if key.kind.is_namespaced() {
             key.namespace.clone()
         } else {

@@ -8,6 +8,9 @@ use tokio::sync::Semaphore;
 use super::failure::Failure;
 use super::keys::{Key, Keys, KeysWatch, Role};
 use super::masking::masked;
+use super::tokens::Tokens;
+use super::turns::Turns;
+use crate::api::Token;
 use crate::cluster::discovery;
 use crate::cluster::traffic::SharedHistory;
 use crate::model::{Kind, Name, Table};
@@ -16,11 +19,15 @@ use crate::operator::store::{Scope, Store};
 use crate::operator::view::{View, Views};
 
 /// The data that responses are built from.
+#[derive(Clone)]
 pub struct Sources {
+    pub client: kube::Client,
     pub store: Store,
     pub lifecycle: Arc<Lifecycle>,
     pub views: Views,
     pub keys: KeysWatch,
+    /// `None` if teams cannot sign in by their rights in Kubernetes.
+    pub tokens: Option<Arc<Tokens>>,
     pub history: SharedHistory,
     pub directory: discovery::Shared,
     pub public_https_port: u16,
@@ -49,19 +56,38 @@ impl Sources {
     pub fn keys(&self) -> Result<Keys, Failure> {
         let off = "the API is off; put a key in the Secret that --api-keys-secret names";
         match self.keys.borrow().clone().ok_or_else(starting)? {
-            keys if keys.is_empty() => {
+            keys if keys.is_empty() && self.tokens.is_none() => {
                 Err(Failure::new(StatusCode::NOT_FOUND, "api_disabled", off))
             }
             keys => Ok(keys),
         }
     }
 
+    /// The key that is presented, or the one that a team's token stands for.
+    pub async fn find_key(&self, presented: &[u8]) -> Result<Option<Arc<Key>>, Failure> {
+        match self.keys()?.find(presented) {
+            Some(key) => Ok(Some(key)),
+            None => {
+                self.key_of_token(str::from_utf8(presented).unwrap_or_default())
+                    .await
+            }
+        }
+    }
+
+    pub async fn key_of_token(&self, presented: &str) -> Result<Option<Arc<Key>>, Failure> {
+        match (&self.tokens, Token::parse(presented)) {
+            (Some(tokens), Some(token)) => tokens.key(&token).await,
+            _ => Ok(None),
+        }
+    }
+
     pub fn caller(self: &Arc<Self>, key: Arc<Key>) -> Result<Caller, Failure> {
         let view = self.views.borrow().clone().ok_or_else(starting)?;
-        let scope = key
-            .tenant
-            .as_ref()
-            .map_or(Scope::All, |root| Scope::Only(subtree(&view, root)));
+        let scope = match &key.tenant {
+            None => Scope::All,
+            Some(namespace) if key.token.is_some() => Scope::Only(vec![namespace.clone()]),
+            Some(root) => Scope::Only(subtree(&view, root)),
+        };
         Ok(Caller {
             sources: self.clone(),
             key,
@@ -97,6 +123,12 @@ fn subtree(view: &View, root: &Name) -> Vec<Name> {
 impl Caller {
     pub fn require(&self, access: Access) -> Result<(), Failure> {
         match (access, self.key.role) {
+            (Access::EditTasks | Access::Undo, Role::Viewer) if self.key.token.is_some() => {
+                Err(Failure::forbidden(
+                    "operator_required",
+                    "you may not create rollbacks.pointsman.dev in this namespace; ask for that right",
+                ))
+            }
             (Access::Admin, Role::Viewer | Role::Operator) => {
                 Err(Failure::forbidden("admin_required", "Admin role required"))
             }
@@ -142,11 +174,13 @@ impl Caller {
         F: Future<Output = Result<T, Failure>>,
     {
         static TURN: Semaphore = Semaphore::const_new(1);
+        static OWN_TURNS: Turns = Turns::new();
+        let own_turn = OWN_TURNS.take(self.key.tenant.as_ref()).await;
         let turn = TURN.acquire().await;
         let caller = self.clone();
         let runtime = tokio::runtime::Handle::current();
         let working = tokio::task::spawn_blocking(move || {
-            let _turn = turn;
+            let _turns = (own_turn, turn);
             runtime.block_on(work(caller))
         });
         working.await.map_err(Failure::internal)?

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use tokio::sync::watch;
 
+use crate::api::Token;
 use crate::cluster::{self, Delta};
 use crate::model::Name;
 
@@ -25,12 +26,15 @@ pub enum Role {
     Admin,
 }
 
-/// It holds no copy of the key's value.
+/// One from the Secret, of whose value it holds no copy, or one that a team's token stands for.
 pub struct Key {
     pub name: String,
     pub role: Role,
     /// The root of the subtree that it is limited to.
     pub tenant: Option<Name>,
+    /// With a token it is limited to `tenant` alone, as a right in one namespace is none in those
+    /// below it.
+    pub token: Option<Token>,
     /// Signs dashboard sessions, which thus end with the key.
     pub signer: hmac::Key,
     digest: digest::Digest,
@@ -52,6 +56,18 @@ struct Written {
 }
 
 impl Key {
+    pub fn of_token(token: &Token, user: String, role: Role) -> Self {
+        let value = token.expose().as_bytes();
+        Self {
+            name: user,
+            role,
+            tenant: Some(token.namespace().into()),
+            token: Some(token.clone()),
+            signer: hmac::Key::new(hmac::HMAC_SHA256, value),
+            digest: digest::digest(&digest::SHA256, value),
+        }
+    }
+
     /// No error quotes `text`.
     fn parse(name: &str, text: &[u8]) -> Result<Self, &'static str> {
         let text = str::from_utf8(text).unwrap_or_default();
@@ -75,6 +91,7 @@ impl Key {
             name: name.into(),
             role,
             tenant,
+            token: None,
             signer,
             digest: digest::digest(&digest::SHA256, key.as_bytes()),
         })
@@ -145,11 +162,7 @@ pub async fn follow_keys(secrets: Api<Secret>, name: String, keys: watch::Sender
             data.iter()
                 .map(|(name, text)| (name.as_str(), text.0.as_slice())),
         );
-        tracing::info!(
-            secret = name,
-            keys = parsed.0.len(),
-            "read the API keys; with none, the API is off"
-        );
+        tracing::info!(secret = name, keys = parsed.0.len(), "read the API keys");
         keys.send_replace(Some(parsed));
     }
 }

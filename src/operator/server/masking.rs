@@ -16,6 +16,15 @@ pub fn masked(table: &Table, scope: &Scope) -> Table {
             Entry::Upstream(upstream) if !scope.has(&key.namespace) => {
                 hide_destination(Arc::make_mut(&mut Arc::make_mut(upstream).backend));
             }
+            // Reports leave out its other values themselves, as those decide what a route does.
+            Entry::Policy(policy)
+                if !scope.has(&key.namespace) && !policy.filters.plugins().is_empty() =>
+            {
+                for binding in Arc::make_mut(policy).filters.plugins_mut() {
+                    binding.config = Arc::new(serde_json::json!({}));
+                    binding.secrets.clear();
+                }
+            }
             Entry::RouteSet(set) if scope.has(&key.namespace) => {
                 for upstream in &mut Arc::make_mut(set).upstreams {
                     if upstream.backend.tls.is_some() {

@@ -54,7 +54,7 @@ impl Pod {
             }
             volumes.insert(text(&volume["name"]).into(), dir);
         }
-        let addresses = [8080, 8443, 9020, 9021, 9022, 9080, 9081, 9082]
+        let addresses = [8080, 8443, 9020, 9021, 9022, 9023, 9080, 9081, 9082]
             .map(|port| (port, free_address()))
             .into();
         let name = unique("pod-");

@@ -6,6 +6,7 @@ mod install;
 mod kubelet;
 mod monitoring;
 mod rights;
+mod team_access;
 mod template;
 
 use std::path::Path;

@@ -286,9 +286,10 @@ async fn only_http_and_https_are_reachable_from_outside() {
         json!({"ports": [{"port": 9022}], "from": [{"podSelector": {"matchLabels": operator}}]});
     let usual = json!({"ports": [{"port": 8080}, {"port": 8443}]});
     let further = json!({"ports": [{"port": 10000, "endPort": 10063}]});
+    let teams = json!({"ports": [{"port": 9023}]});
     assert_eq!(
         json!(rules),
-        json!([usual, egress, series, usual, further, series])
+        json!([teams, usual, egress, series, usual, further, series])
     );
 }
 

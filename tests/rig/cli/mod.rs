@@ -2,6 +2,7 @@
 
 mod live;
 mod proxies;
+mod replay;
 mod search;
 mod usage;
 mod verdicts;
@@ -10,14 +11,14 @@ use crate::harness::*;
 
 /// How a command ended.
 #[derive(Debug)]
-struct Ran {
-    code: i32,
-    out: String,
-    err: String,
+pub struct Ran {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
 }
 
 impl Ran {
-    fn json(&self) -> Value {
+    pub fn json(&self) -> Value {
         serde_json::from_str(&self.out).unwrap_or_else(|_| panic!("{self:?}"))
     }
 
@@ -34,7 +35,7 @@ fn cli(line: &str) -> Launch {
     permitted.args(line.split(' '))
 }
 
-async fn run(launch: Launch) -> Ran {
+pub async fn run(launch: Launch) -> Ran {
     let output = launch.output().await;
     let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
     Ran {

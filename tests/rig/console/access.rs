@@ -70,7 +70,7 @@ impl Estate {
         )
         .replace("{namespace}", &self.ns.name)
         .replace("{host}", &self.ns.host("app"));
-        if path == "/explain" {
+        if path.starts_with("/explain") {
             format!("{path}?url=https://{}/", self.ns.host("app"))
         } else {
             path
@@ -92,6 +92,10 @@ impl Estate {
             "labels" => json!({"name": name, "color": "#000000"}),
             "assignments" => json!({"assignee": name}),
             "rollback" => json!({"expected_revision": -1, "revision": 1}),
+            "diff" => {
+                let metadata = json!({"name": "new", "namespace": self.ns.name});
+                json!({"objects": [{"apiVersion": "v1", "kind": "Service", "metadata": metadata}]})
+            }
             "cleanup" => json!({"expected_revision": -1, "preview": ""}),
             _ => stale,
         }
@@ -108,8 +112,14 @@ fn wanted(
 ) -> (u16, &'static str) {
     let is_admin = path.starts_with("/admin/");
     let is_global = is_admin || ["/publish", "/unpublish", "/rollback", "/resume"].contains(&path);
-    let names_a_tenant = (path.contains('{') && !path.contains("{number}")) || path == "/explain";
+    let names_a_tenant =
+        (path.contains('{') && !path.contains("{number}")) || path.starts_with("/explain");
     match (method, path) {
+        ("POST", "/diff") if limited && foreign => (
+            403,
+            "Service new is not in a namespace of yours; leave it out",
+        ),
+        ("POST", "/diff") => (200, ""),
         _ if is_admin && role != "admin" => (403, "Admin role required"),
         _ if method != "GET" && role == "viewer" => (403, "Operator role required"),
         _ if limited && is_global => (403, "API key is limited to a tenant"),
@@ -163,7 +173,7 @@ async fn each_role_and_tenant_gets_exactly_its_share_of_every_endpoint() {
     endpoints.sort_by_key(|(method, path)| (method == "DELETE", *path));
     assert_eq!(
         endpoints.len(),
-        49,
+        52,
         "an endpoint came or went: check that `wanted` has it right"
     );
 

@@ -7,7 +7,7 @@ use base64::prelude::*;
 use crate::harness::*;
 
 const TAB: &str = "\u{e004}";
-const ENTER: &str = "\u{e007}";
+pub const ENTER: &str = "\u{e007}";
 
 /// The harness ends the browser along with its other processes.
 pub struct Browser {
@@ -113,7 +113,7 @@ impl Browser {
         self.press(&format!("{text}{ENTER}")).await;
     }
 
-    async fn press(&self, keys: &str) {
+    pub async fn press(&self, keys: &str) {
         let strokes = keys
             .chars()
             .flat_map(|key| ["keyDown", "keyUp"].map(|type_| json!({"type": type_, "value": key})));

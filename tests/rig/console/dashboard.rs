@@ -374,9 +374,12 @@ async fn a_session_has_its_keys_rights_and_forms_need_its_token() {
         "/explain",
     ];
     for path in pages {
-        assert_eq!(
-            operator.request(path).send().await.header("location"),
-            Some("/sign-in"),
+        let signed_out = operator.request(path).send().await;
+        assert!(
+            signed_out
+                .header("location")
+                .unwrap()
+                .starts_with("/sign-in"),
             "{path}"
         );
         let page = operator

@@ -7,6 +7,7 @@ mod dashboard;
 mod guards;
 mod leaks;
 mod lifecycle;
+mod pages;
 mod readiness;
 mod served;
 pub mod undo;

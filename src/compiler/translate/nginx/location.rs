@@ -3,6 +3,7 @@
 use super::header_maps::{self, NamedBy};
 use super::snippet::{self, Level, Scope, Snippet};
 use super::{backend, cors, global, guards, limits, paths, values};
+use crate::compiler::translate::annotation_fields::AnnotationFields;
 use crate::compiler::translate::annotations::nginx_field as field;
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
@@ -13,6 +14,7 @@ use crate::model::{HeaderRule, Substituted, Substitution, Template};
 
 pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath) {
     let served = virtual_host.served;
+    plan.annotations = AnnotationFields::of(|name| served.annotation(name).is_some());
     let scope = &values::scope(virtual_host, Some(path));
     if served.dialect == Dialect::Nginx {
         global::set_forwarding_headers(virtual_host, plan);

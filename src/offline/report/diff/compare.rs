@@ -5,6 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::effects::{AlertReason, Effects};
 use crate::model::{Action, Entry, Forward, HeaderChanges, Host, Name, ObjectKey};
 use crate::model::{BoundPlugin, Filters, Protocols, ReplyKind, Route, Rule, Table};
+use crate::model::{DEFAULT_IDLE_TIMEOUT_MS, FilterKind};
+use crate::offline::report::hidden::Reader;
 use crate::offline::report::place::own_host;
 use crate::offline::report::plugins::{self, Fate};
 use crate::offline::report::{Visible, describe};
@@ -169,7 +171,9 @@ impl Comparison<'_> {
                 .flat_map(|chain| &chain.plugins);
             details.extend(steps.map(|step| (after.key, format!("has {}", self.plugin(step)))));
             let forwards = after.action.legs().filter_map(Action::forward);
-            let mut settings: Vec<_> = forwards.flat_map(|forward| settings(forward)).collect();
+            let mut settings: Vec<_> = forwards
+                .flat_map(|forward| settings(self.reader(self.new), forward))
+                .collect();
             if let Some(authority) = &after.route.client_ca {
                 settings.push(("client certificates", describe::client_ca(authority)));
             }
@@ -196,6 +200,13 @@ impl Comparison<'_> {
         }
     }
 
+    fn reader<'r>(&'r self, table: &'r Table) -> Reader<'r> {
+        Reader {
+            table,
+            visible: self.visible,
+        }
+    }
+
     fn plugin(&self, step: &BoundPlugin) -> String {
         plugins::name(step, self.visible)
     }
@@ -203,9 +214,10 @@ impl Comparison<'_> {
     /// Between the two states of one route.
     fn differences(&self, before: &Served<'_>, after: &Served<'_>) -> Vec<String> {
         let mut sentences = Vec::new();
-        let aspects = aspects(before)
+        let [old, new] = [self.old, self.new].map(|table| self.reader(table));
+        let aspects = aspects(old, before)
             .into_iter()
-            .zip(aspects(after))
+            .zip(aspects(new, after))
             .filter(|(was, is)| was != is);
         sentences
             .extend(aspects.map(|((aspect, was), (_, is))| format!("{aspect}: {is} (was {was})")));
@@ -219,7 +231,7 @@ impl Comparison<'_> {
         ));
         match (&before.action, &after.action) {
             (Action::Forward(was), Action::Forward(is)) => {
-                sentences.extend(setting_changes(was, is));
+                sentences.extend(setting_changes(&settings(old, was), &settings(new, is)));
                 sentences.extend(header_changes(
                     "request",
                     was.filters().request_headers(),
@@ -279,8 +291,8 @@ fn outcome(action: &Action) -> String {
 }
 
 /// By their labels.
-fn settings(forward: &Forward) -> BTreeMap<&'static str, String> {
-    let settings = describe::settings(forward).into_iter();
+fn settings(reader: Reader<'_>, forward: &Forward) -> BTreeMap<&'static str, String> {
+    let settings = reader.settings(forward).into_iter();
     let mut settings: BTreeMap<_, _> = settings
         .map(|setting| (setting.label, setting.text))
         .collect();
@@ -297,9 +309,7 @@ fn settings(forward: &Forward) -> BTreeMap<&'static str, String> {
     settings
 }
 
-fn setting_changes(before: &Forward, after: &Forward) -> Vec<String> {
-    let before = settings(before);
-    let after = settings(after);
+fn setting_changes(before: &BTreeMap<&str, String>, after: &BTreeMap<&str, String>) -> Vec<String> {
     let labels: BTreeSet<_> = before.keys().chain(after.keys()).collect();
     let mut sentences = Vec::new();
     for label in labels {
@@ -313,7 +323,7 @@ fn setting_changes(before: &Forward, after: &Forward) -> Vec<String> {
 }
 
 /// The aspects that every route has come first, so that they pair up between a refusing and a forwarding route.
-fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
+fn aspects(reader: Reader<'_>, served: &Served<'_>) -> Vec<(&'static str, String)> {
     let route = served.route;
     let or = |text: Option<String>, otherwise: &str| text.unwrap_or_else(|| otherwise.into());
     let mut aspects = vec![
@@ -344,8 +354,12 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
             .chain()
             .into_iter()
             .flat_map(|chain| &chain.limits);
-        let limits: Vec<_> = limits.map(|held| describe::limit(&held.limit)).collect();
-        aspects.push(("CORS", or(response.cors().map(describe::cors), "none")));
+        let limits: Vec<_> = limits.map(|held| reader.limit(held)).collect();
+        let cors = response.cors().map(|cors| match served.action.forward() {
+            Some(forward) => reader.filter(&forward.chain, FilterKind::Cors, describe::cors(cors)),
+            None => reader.cors_of_reply(served.key, route, cors),
+        });
+        aspects.push(("CORS", or(cors, "none")));
         aspects.push((
             "rate limit",
             if limits.is_empty() {
@@ -363,6 +377,7 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
             false => "HTTP",
         };
         let keeps_host = backend.endpoints.iter().any(|endpoint| endpoint.keep_host);
+        let dialled = reader.backend(forward);
         aspects.extend([
             ("backend protocol", protocol.into()),
             (
@@ -376,31 +391,16 @@ fn aspects(served: &Served<'_>) -> Vec<(&'static str, String)> {
                     },
                 ),
             ),
-            (
-                "timeout",
-                or(
-                    backend.connection.timeout_ms.map(describe::duration),
-                    "none",
-                ),
-            ),
+            ("timeout", or(dialled.timeout, "none")),
             (
                 "idle timeout",
-                describe::duration(backend.connection.idle_ms()),
-            ),
-            (
-                "balance",
                 or(
-                    backend.connection.balance.map(describe::balance),
-                    "the default",
+                    dialled.idle_timeout,
+                    &describe::duration(DEFAULT_IDLE_TIMEOUT_MS),
                 ),
             ),
-            (
-                "health check",
-                or(
-                    backend.health_check.as_ref().map(describe::health_check),
-                    "none",
-                ),
-            ),
+            ("balance", or(dialled.balance, "the default")),
+            ("health check", or(dialled.health_check, "none")),
         ]);
     }
     aspects

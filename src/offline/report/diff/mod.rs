@@ -9,22 +9,22 @@ pub use effects::AlertReason;
 
 use std::collections::BTreeSet;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{ObjectName, Visible, describe, dropped_guards};
 use crate::model::{Destination, Entry, Filters, Host, Listener, Route, Table, find_filter};
 use effects::Effects;
 
-#[derive(Debug, Default, Serialize)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Diff {
     /// What a reviewer must not miss.
     pub alerts: Vec<Alert>,
     pub changes: Vec<Change>,
     /// Changes to the whole gateway.
-    pub gateway: Vec<&'static str>,
+    pub gateway: Vec<String>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Alert {
     pub reason: AlertReason,
     /// The object that serves those requests now.
@@ -32,7 +32,7 @@ pub struct Alert {
     pub message: String,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Change {
     pub change: ChangeKind,
     pub object: ObjectName,
@@ -41,7 +41,7 @@ pub struct Change {
     pub details: Vec<String>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum ChangeKind {
     Added,
@@ -164,7 +164,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         changes: changes.collect(),
         gateway: gateway
             .into_iter()
-            .filter_map(|(holds, sentence)| holds.then_some(sentence))
+            .filter_map(|(holds, sentence)| holds.then(|| sentence.into()))
             .collect(),
     }
 }

@@ -56,7 +56,8 @@ pub fn search(search: &mut Search, old: &Table, new: &Table, edited: &[&ObjectKe
     }
 }
 
-fn bears_on(entry: &Entry, gateway: &ObjectKey) -> bool {
+/// Whether the entry can have a say in what the Gateway serves.
+pub fn bears_on(entry: &Entry, gateway: &ObjectKey) -> bool {
     entry.routes().is_empty()
         || !entry.closures().is_empty()
         || entry

@@ -7,9 +7,13 @@ mod dropped;
 mod egress;
 mod ingress;
 mod losses;
+mod one_request;
 mod search;
 
 pub use dropped::{DroppedGuard, Loss};
+pub use ingress::bears_on;
+pub use losses::Taken;
+pub use one_request::{Guarded, lost_guard};
 
 use crate::model::Table;
 use search::{Limits, Search};

@@ -6,8 +6,12 @@ pub mod marks;
 pub mod objects;
 mod openapi;
 pub mod operation;
+mod preview;
+pub mod quotas;
 pub mod revisions;
 pub mod routing;
+pub mod search;
+mod summary;
 pub mod tasks;
 pub mod traffic;
 pub mod undo;
@@ -99,6 +103,26 @@ fn operations() -> Vec<Operation> {
             "Say what happens to a request, and why",
             routing::explain,
         ),
+        Op::new(
+            "GET /explain/summary",
+            Read,
+            "The same, as the lines that pointsman explain prints",
+            summary::explain,
+        ),
+        Op::new(
+            "POST /diff",
+            Read,
+            "Say what applying some objects would change, and change nothing",
+            preview::diff,
+        )
+        .with_max_body(preview::MAX_BODY_BYTES),
+        Op::new(
+            "GET /quotas",
+            Read,
+            "List namespaces with their limits and use",
+            quotas::list,
+        )
+        .paged(),
         Op::new(
             "GET /lifecycle",
             Read,
@@ -326,11 +350,14 @@ pub fn router() -> Router<Arc<Sources>> {
     type Shared = State<Arc<Sources>>;
     let operations = operations();
     let document = async |State(sources): Shared, headers: HeaderMap| {
-        authenticate(&sources, &headers).map(|_| Json(openapi::document(&self::operations())))
+        authenticate(&sources, &headers)
+            .await
+            .map(|_| Json(openapi::document(&self::operations())))
     };
     let refuse = |status: StatusCode, code: &'static str, message: &'static str| {
         move |State(sources): Shared, headers: HeaderMap| async move {
             authenticate(&sources, &headers)
+                .await
                 .err()
                 .unwrap_or_else(|| Failure::new(status, code, message))
         }
@@ -344,7 +371,7 @@ pub fn router() -> Router<Arc<Sources>> {
             .try_into()
             .unwrap_or(MethodFilter::GET);
         let serve = move |State(sources): Shared, request: Request| async move {
-            let caller = authenticate(&sources, request.headers())?;
+            let caller = authenticate(&sources, request.headers()).await?;
             operation.serve(caller, request).await
         };
         router = router.route(path, on(method, serve));
@@ -363,8 +390,8 @@ pub fn router() -> Router<Arc<Sources>> {
     Router::new().nest(ROOT, router.layer(map_response(private)))
 }
 
-fn authenticate(sources: &Arc<Sources>, headers: &HeaderMap) -> Result<Caller, Failure> {
-    let keys = sources.keys()?;
+async fn authenticate(sources: &Arc<Sources>, headers: &HeaderMap) -> Result<Caller, Failure> {
+    sources.keys()?;
     let presented =
         (headers.get("X-API-Key").filter(|value| !value.is_empty())).ok_or_else(|| {
             Failure::new(
@@ -373,10 +400,8 @@ fn authenticate(sources: &Arc<Sources>, headers: &HeaderMap) -> Result<Caller, F
                 "Missing API key",
             )
         })?;
-    sources.caller(
-        keys.find(presented.as_bytes())
-            .ok_or_else(|| Failure::invalid_key(presented.as_bytes()))?,
-    )
+    let key = sources.find_key(presented.as_bytes()).await?;
+    sources.caller(key.ok_or_else(|| Failure::invalid_key(presented.as_bytes()))?)
 }
 
 /// No cache may give one key's response to another.

@@ -5,9 +5,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::operation::{ApiResult, Call, Data, Nothing};
+use super::search::{Search, Wanted};
 use crate::api::{ConditionType, Verification};
-use crate::compiler::Object;
-use crate::model::{Kind, Name, ObjectKey};
+use crate::compiler::{Object, validate::Checked};
+use crate::model::{Kind, Name, ObjectKey, Table};
 use crate::operator::server::{caller::Caller, failure::Failure, keys::Role};
 use crate::operator::view::{Observed, Rollback, View};
 
@@ -67,6 +68,8 @@ pub struct Health {
     pub ready: bool,
     /// Whether it needs a person.
     pub stalled: bool,
+    /// Why it serves nothing although it is ready: it is disabled, or its Upstream is.
+    pub disabled: Option<String>,
     /// Deleted, for a route that only a hold keeps. Held, if the draft has it otherwise than it is served.
     pub reason: String,
     pub message: String,
@@ -94,6 +97,8 @@ impl Health {
             object: key.into(),
             ready: observed.is_some_and(|observed| is(observed, ConditionType::Ready)),
             stalled: observed.is_some_and(|observed| is(observed, ConditionType::Stalled)),
+            disabled: observed
+                .and_then(|observed| disabled(&observed.object, caller.view.served())),
             reason: reason.into(),
             message: message.into(),
         };
@@ -132,6 +137,27 @@ impl Health {
     }
 }
 
+fn disabled(object: &Object, served: &Table) -> Option<String> {
+    let key = &object.key;
+    let entry = served.entries().get(key);
+    if let (Ok(Checked::Route(checked)), None) = (&object.checked, entry) {
+        return (!checked.enabled)
+            .then(|| "It has enabled: false, so it takes no requests.".into());
+    }
+    let entry = entry.filter(|_| key.kind.is_own())?;
+    if entry.upstreams().iter().any(|upstream| upstream.disabled) {
+        return Some("It has enabled: false, so the requests for it get 503.".into());
+    }
+    let mut aliases = entry
+        .routes()
+        .iter()
+        .flat_map(|route| route.destination.aliases());
+    let alias = aliases.find(|alias| served.resolve(&key.namespace, alias).disabled)?;
+    Some(format!(
+        "The Upstream {alias} is disabled, so the requests for it get 503."
+    ))
+}
+
 fn is_current(observed: &Observed) -> bool {
     observed.status.observed_generation == observed.object.generation
 }
@@ -149,12 +175,6 @@ pub fn visible(caller: &Caller) -> impl Iterator<Item = (&ObjectKey, &Observed)>
     seen.map(|(key, observed)| (key, &**observed))
 }
 
-/// Whether `text` holds `wanted`, which is in lower case.
-pub fn mentions(text: &str, wanted: &str) -> bool {
-    text.contains(wanted)
-        || (text.contains(char::is_uppercase) && text.to_lowercase().contains(wanted))
-}
-
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ObjectFilter {
@@ -164,7 +184,7 @@ pub struct ObjectFilter {
     pub ready: Option<bool>,
     /// One of spec.tags.
     pub tag: Option<String>,
-    /// Text in the namespace or the name.
+    /// Text in NAMESPACE/NAME or in a host of the spec, or a URL.
     pub q: Option<String>,
 }
 
@@ -177,7 +197,7 @@ pub async fn list(
     }: Call<ObjectFilter>,
 ) -> ApiResult<Vec<Health>> {
     let kind = input.kind.as_deref().map(kind).transpose()?;
-    let wanted = input.q.unwrap_or_default().trim().to_lowercase();
+    let wanted = Wanted::new(input.q.as_deref());
     let chosen = visible(&caller).filter(|(key, observed)| {
         kind.is_none_or(|kind| kind == key.kind)
             && input
@@ -187,7 +207,7 @@ pub async fn list(
             && input
                 .ready
                 .is_none_or(|ready| ready == is(observed, ConditionType::Ready))
-            && (mentions(&key.name, &wanted) || mentions(&key.namespace, &wanted))
+            && wanted.finds(&observed.object)
             && input
                 .tag
                 .as_ref()
@@ -304,19 +324,6 @@ pub struct Domain {
     pub verification: Verification,
 }
 
-#[derive(Default, Deserialize, JsonSchema)]
-#[serde(deny_unknown_fields)]
-pub struct Search {
-    /// Text to look for.
-    pub q: Option<String>,
-}
-
-impl Search {
-    pub fn wanted(&self) -> String {
-        self.q.as_deref().unwrap_or_default().trim().to_lowercase()
-    }
-}
-
 pub async fn domains(
     Call {
         caller,
@@ -325,7 +332,7 @@ pub async fn domains(
         ..
     }: Call<Search>,
 ) -> ApiResult<Vec<Domain>> {
-    let wanted = input.wanted();
+    let wanted = Wanted::new(input.q.as_deref());
     let domains = visible(&caller).filter(|(key, _)| key.kind == Kind::Domain);
     let named = domains.map(|(key, observed)| {
         (
@@ -337,11 +344,7 @@ pub async fn domains(
                 .to_owned(),
         )
     });
-    let chosen = named.filter(|(key, _, domain)| {
-        [domain, &*key.namespace, &key.name]
-            .iter()
-            .any(|text| mentions(text, &wanted))
-    });
+    let chosen = named.filter(|(key, _, domain)| wanted.names(key) || wanted.is_on(domain));
     Ok(Data::cut(chosen, window, |(key, observed, domain)| {
         let verification = observed
             .detail

@@ -13,6 +13,7 @@ use serde_json::Value;
 
 use crate::operator::server::caller::{Access, Caller};
 use crate::operator::server::failure::Failure;
+use crate::operator::server::turns::Turns;
 use crate::operator::store::Window;
 
 const MAX_BODY_BYTES: usize = 64 * 1024;
@@ -119,6 +120,7 @@ type Handler = Arc<
 #[derive(Clone, Copy)]
 pub struct Shape {
     pub has_body: bool,
+    pub max_body_bytes: usize,
     pub is_paged: bool,
     pub success: StatusCode,
 }
@@ -157,6 +159,7 @@ impl Operation {
         };
         let shape = Shape {
             has_body: matches!(method, Method::POST | Method::PUT),
+            max_body_bytes: MAX_BODY_BYTES,
             is_paged: false,
             success,
         };
@@ -191,13 +194,24 @@ impl Operation {
         self
     }
 
+    pub fn with_max_body(mut self, bytes: usize) -> Self {
+        self.shape.max_body_bytes = bytes;
+        self
+    }
+
     pub fn created(mut self) -> Self {
         self.shape.success = StatusCode::CREATED;
         self
     }
 
     pub async fn serve(&self, caller: Caller, request: Request) -> Result<Response, Failure> {
+        static LARGE_BODIES: Turns = Turns::new();
         caller.require(self.access)?;
+        // A tenant's waiting requests must not each hold a large body in memory.
+        let _turn = match self.shape.max_body_bytes > MAX_BODY_BYTES {
+            true => Some(LARGE_BODIES.take(caller.key.tenant.as_ref()).await),
+            false => None,
+        };
         let answer = (self.handler)(caller, request, self.shape).await?;
         Ok((self.shape.success, answer.unwrap_or_default()).into_response())
     }
@@ -255,10 +269,10 @@ async fn take_apart(request: Request, shape: Shape) -> Result<(Vec<String>, Wind
         Failure::new(
             StatusCode::PAYLOAD_TOO_LARGE,
             "body_too_large",
-            "the body is over 64 KiB",
+            format!("the body is over {} KiB", shape.max_body_bytes / 1024),
         )
     };
-    let bytes = axum::body::to_bytes(body, MAX_BODY_BYTES)
+    let bytes = axum::body::to_bytes(body, shape.max_body_bytes)
         .await
         .map_err(too_large)?;
     let body = serde_json::from_slice(&bytes)

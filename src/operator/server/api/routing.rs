@@ -9,8 +9,9 @@ use axum::http::StatusCode;
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::objects::{self, Health, Search, mentions};
+use super::objects::{self, Health};
 use super::operation::{ApiResult, Call, Data, Nothing};
+use super::search::{Search, Wanted};
 use crate::api::ConditionType;
 use crate::model::{Destination, Host, Kind, Name, ObjectKey, Route, Table};
 use crate::offline::report::{self, Explanation};
@@ -115,6 +116,9 @@ fn by_host<'a>(
 fn destination(table: &Table, host: &Host, (key, route): Claim<'_>) -> String {
     // The aliases in other projects' kinds are our own making.
     let name = |alias: &Name| match key.kind.is_own() {
+        true if table.resolve(&key.namespace, alias).disabled => {
+            format!("{alias}: 503 upstream_disabled")
+        }
         true => alias.to_string(),
         false => report::describe::endpoints(&table.resolve(&key.namespace, alias).backend),
     };
@@ -168,20 +172,14 @@ pub async fn hosts(
         ..
     }: Call<Search>,
 ) -> ApiResult<Vec<HostRoutes>> {
-    let wanted = input.wanted();
+    let wanted = Wanted::new(input.q.as_deref());
     let closures = closures(&caller);
     let hosts = by_host(&caller, &closures, |host, (key, route)| {
-        let texts = [
-            host.as_str(),
-            route.matcher.path.prefix.as_str(),
-            &key.namespace,
-            &key.name,
-        ];
-        texts.iter().any(|text| mentions(text, &wanted))
-            || mentions(
-                &destination(caller.view.served(), host, (key, route)),
-                &wanted,
-            )
+        let prefix = &route.matcher.path.prefix;
+        wanted.names(key)
+            || wanted.is_under(host.as_str(), prefix)
+            || wanted.is_in(prefix.as_str())
+            || wanted.is_in(&destination(caller.view.served(), host, (key, route)))
     });
     let is_ready = |key| {
         caller
@@ -298,7 +296,14 @@ pub async fn explain(Call { caller, input, .. }: Call<Question>) -> ApiResult<Ex
         let is_own = |found: &Explanation| {
             scope.is_all() || request.caller.is_some() || found.object.is_some()
         };
-        Ok(Explained(explanation.filter(is_own).ok_or_else(foreign)?).into())
+        let near_miss = || report::near_miss(&table, &request, &|name| scope.has(name));
+        Ok(Explained(
+            explanation
+                .filter(is_own)
+                .or_else(near_miss)
+                .ok_or_else(foreign)?,
+        )
+        .into())
     };
     caller.heavy(explaining).await
 }

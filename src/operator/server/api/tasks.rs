@@ -313,7 +313,7 @@ pub async fn create_task(call: Call<TaskFields>) -> ApiResult<Task> {
 }
 
 fn follows_its_object() -> Failure {
-    let message = "its object still needs a person, so the operator keeps the task and its description; mend the object";
+    let message = "its object still needs a person, so the operator keeps the task open, with its description; fix the object";
     Failure::conflict("task_still_needed", message)
 }
 
@@ -329,7 +329,16 @@ pub async fn update_task(call: Call<TaskFields>) -> ApiResult<Task> {
     {
         return Err(follows_its_object());
     }
-    call.update(fields).await
+    let closes = call.input.status.as_deref().map(|status| status == "done");
+    match closes {
+        Some(true) if task.needed => Err(follows_its_object()),
+        Some(false) if task.object.is_some() && !task.needed && task.status == "done" => {
+            let message =
+                "its object is fixed, so the operator has closed it; create a task of your own";
+            Err(Failure::conflict("task_not_needed", message))
+        }
+        _ => call.update(fields).await,
+    }
 }
 
 pub async fn delete_task(call: Call<Nothing>) -> ApiResult<()> {

@@ -5,9 +5,11 @@ use maud::{Markup, html};
 
 use super::document::document;
 use super::request::{PageRequest, Shown};
+use crate::model::ObjectKey;
 use crate::operator::lifecycle::PublishMode;
 use crate::operator::server::api::objects::{Health, Named};
 use crate::operator::server::api::{operation::Meta, revisions::Lifecycle};
+use crate::operator::server::caller::Caller;
 
 const SECTIONS: [(&str, &str); 7] = [
     ("/", "Hosts"),
@@ -103,6 +105,9 @@ pub fn badge(tone: &str, word: &str) -> Markup {
 }
 
 pub fn health(health: &Health) -> Markup {
+    if let Some(why) = health.disabled.as_ref().filter(|_| health.ready) {
+        return html! { (badge("warn", "Disabled")) p.dim { (why) } };
+    }
     let tone = match (health.ready, health.stalled) {
         (true, _) => "good",
         (_, true) => "bad",
@@ -119,6 +124,28 @@ pub fn object(
     }: &Named,
 ) -> Markup {
     html! { span.dim { (kind) " " } a href={ "/objects/" (kind) "/" (namespace) "/" (name) } { (namespace) "/" (name) } }
+}
+
+/// The text, with a link for each `Kind namespace/name` that the caller may open.
+pub fn linked(caller: &Caller, text: &str) -> Markup {
+    let words: Vec<_> = text.split(' ').collect();
+    let named = |at: usize| {
+        let kind = words[at.checked_sub(1)?].parse().ok()?;
+        let written = words[at].trim_end_matches([',', ':', '.']);
+        let (namespace, name) = written.split_once('/')?;
+        let key = ObjectKey::new(kind, namespace, name);
+        let is_known = caller.scope.has(namespace) && caller.view.observed.contains_key(&key);
+        is_known.then_some((kind, written))
+    };
+    html! {
+        @for (at, word) in words.iter().enumerate() {
+            @if at > 0 { " " }
+            @match named(at) {
+                Some((kind, name)) => { a href={ "/objects/" (kind) "/" (name) } { (name) } (word[name.len()..]) },
+                None => (word),
+            }
+        }
+    }
 }
 
 pub fn count(number: usize, noun: &str) -> String {

@@ -58,6 +58,7 @@ pub async fn page(request: PageRequest, Path(path): Path<[String; 3]>) -> Shown 
             }
         }
         (pods(&behind))
+        (super::policies::card(caller, &key))
         (specs(&request, &key, found.as_ref(), served.ok().flatten()))
     };
     request.page(

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use axum::Extension;
 use axum::extract::{FromRequest, FromRequestParts, Request};
-use axum::http::{Uri, request::Parts};
+use axum::http::{HeaderMap, Method, Uri, request::Parts};
 use axum::response::{IntoResponse, Redirect, Response};
 use maud::html;
 use serde::{Deserialize, de::DeserializeOwned};
 
 use super::document;
-use super::session::{Session, is_foreign, presented};
+use super::session::{Session, claimed_name, is_foreign, presented};
 use crate::operator::server::api::operation::{Call, from_query};
 use crate::operator::server::caller::{Access, Caller, Sources};
 use crate::operator::server::failure::Failure;
@@ -20,7 +20,11 @@ use crate::operator::store::Window;
 pub type Shown = Result<Response, PageError>;
 
 pub enum PageError {
-    SignedOut(Option<WrongKey>),
+    SignedOut {
+        wrong: Option<WrongKey>,
+        /// The page to show after signing in.
+        next: Option<String>,
+    },
     Failed(Failure),
 }
 
@@ -33,8 +37,19 @@ impl From<Failure> for PageError {
 impl IntoResponse for PageError {
     fn into_response(self) -> Response {
         let failure = match self {
-            Self::SignedOut(wrong) => {
-                return (wrong.map(Extension), Redirect::to("/sign-in")).into_response();
+            Self::SignedOut { wrong, next } => {
+                let mut location = url::form_urlencoded::Serializer::for_suffix(
+                    "/sign-in?".to_owned(),
+                    "/sign-in?".len(),
+                );
+                let location = location
+                    .extend_pairs(next.map(|page| ("next", page)))
+                    .finish();
+                return (
+                    wrong.map(Extension),
+                    Redirect::to(location.trim_end_matches('?')),
+                )
+                    .into_response();
             }
             Self::Failed(failure) => failure,
         };
@@ -62,19 +77,31 @@ impl FromRequestParts<Arc<Sources>> for PageRequest {
         parts: &mut Parts,
         sources: &Arc<Sources>,
     ) -> Result<Self, PageError> {
-        let session = Session::resume(
-            &parts.headers,
-            &sources.keys()?,
-            chrono::Utc::now().timestamp(),
-        );
-        let session = session
-            .ok_or_else(|| PageError::SignedOut(presented(&parts.headers).map(WrongKey::of)))?;
+        let Some(session) = resume(sources, &parts.headers).await? else {
+            let is_page = parts.method == Method::GET && parts.uri != "/";
+            let target = parts.uri.path_and_query().map(ToString::to_string);
+            return Err(PageError::SignedOut {
+                wrong: presented(&parts.headers).map(WrongKey::of),
+                next: if is_page { target } else { None },
+            });
+        };
         Ok(Self {
             caller: sources.caller(session.key.clone())?,
             session,
             uri: parts.uri.clone(),
         })
     }
+}
+
+async fn resume(sources: &Sources, headers: &HeaderMap) -> Result<Option<Session>, Failure> {
+    let now = chrono::Utc::now().timestamp();
+    if let Some(session) = Session::resume(headers, &sources.keys()?, now) {
+        return Ok(Some(session));
+    }
+    let key = sources
+        .key_of_token(claimed_name(headers).unwrap_or_default())
+        .await?;
+    Ok(key.and_then(|key| Session::resume_with(headers, key, now)))
 }
 
 impl PageRequest {

@@ -1,14 +1,17 @@
-//! Hosts, and the explain box.
+//! Hosts and their routes.
 
 use maud::{Markup, html};
 
 use super::layout::{badge, count, health, object, table};
 use super::request::{PageRequest, Shown};
 use crate::api::ConditionType;
-use crate::offline::report::{Explanation, Source};
-use crate::operator::server::api::objects::{self, Search};
+use crate::model::{Kind, ObjectKey};
+use crate::operator::server::api::objects::{self, Health};
 use crate::operator::server::api::revisions::Lifecycle;
-use crate::operator::server::api::routing::{self, Question, ServedRoute};
+use crate::operator::server::api::routing::{self, ServedRoute};
+use crate::operator::server::api::search::{Search, Wanted};
+
+const MAX_OTHERS: usize = 25;
 
 pub async fn hosts(request: PageRequest) -> Shown {
     let hosts = routing::hosts(request.call(
@@ -30,7 +33,7 @@ pub async fn hosts(request: PageRequest) -> Shown {
             a href="/objects?state=unready" { b.alarm[not_ready > 0] { (not_ready) } "not ready" }
             @if request.caller.scope.is_all() { span { b { (request.caller.view.agents.len()) } "proxies" } }
         }
-        (request.search("Host, path, object or destination", html! {}))
+        (request.search("Host, path, URL, object or destination", html! {}))
         @for host in &hosts.data {
             section.card {
                 h2 {
@@ -43,8 +46,48 @@ pub async fn hosts(request: PageRequest) -> Shown {
             }
         }
         (request.pager(hosts.meta, "hosts"))
+        (others(&request))
     };
     request.page("/", "Hosts", content)
+}
+
+/// What the search finds that has no route on a host: listeners, policies, and routes that are not served.
+fn others(request: &PageRequest) -> Markup {
+    let Some(query) = request.parameter("q") else {
+        return html! {};
+    };
+    let caller = &request.caller;
+    let wanted = Wanted::new(Some(&query));
+    let is_listed_above = |key: &ObjectKey| {
+        let entry = caller.view.served().entries().get(key);
+        let is_ready = caller
+            .view
+            .observed
+            .get(key)
+            .is_some_and(|it| objects::is(it, ConditionType::Ready));
+        let mut routes = entry.into_iter().flat_map(|entry| entry.routes());
+        key.kind >= Kind::Route
+            && is_ready
+            && routes.any(|route| !route.hosts.is_empty() || route.placement.is_some())
+    };
+    let found = objects::visible(caller)
+        .filter(|(key, observed)| !is_listed_above(key) && wanted.finds(&observed.object));
+    let found: Vec<_> = found
+        .take(MAX_OTHERS + 1)
+        .map(|(key, _)| Health::of(key, caller))
+        .collect();
+    let rows = html! { @for it in found.iter().take(MAX_OTHERS) { tr { td { (object(&it.object)) } td { (health(it)) } } } };
+    html! {
+        @if !found.is_empty() {
+            section.card #others {
+                h2 { "Other objects that match" }
+                (table("", &["Object", "Health"], rows))
+                @if found.len() > MAX_OTHERS {
+                    a href={ "/objects?" (serde_urlencoded::to_string([("q", &query)]).unwrap_or_default()) } { "All of them" }
+                }
+            }
+        }
+    }
 }
 
 pub fn routes(routes: &[ServedRoute]) -> Markup {
@@ -56,6 +99,7 @@ pub fn routes(routes: &[ServedRoute]) -> Markup {
                     span.dim { @if route.exact { " exactly" } " " (route.methods.join(", ")) }
                     @if let Some(conditions) = &route.conditions { span.dim { " with " (conditions) } }
                     @if route.priority != 0 { span.dim { " priority " (route.priority) } }
+                    @if let Some(gateway) = &route.gateway { p.dim { "on Gateway " (gateway) } }
                 }
                 td { code { (route.destination) } }
                 td { (object(&route.health.object)) }
@@ -64,80 +108,4 @@ pub fn routes(routes: &[ServedRoute]) -> Markup {
         }
     };
     table("routes", &["Path", "Destination", "Object", "Health"], rows)
-}
-
-pub async fn explain(request: PageRequest) -> Shown {
-    let [url, method, headers, caller, gateway, draft] =
-        ["url", "method", "headers", "as", "gateway", "draft"].map(|name| request.parameter(name));
-    let form = html! {
-        form.bar {
-            input name="method" size="7" value=(method.as_deref().unwrap_or("GET")) aria-label="Method";
-            input.wide name="url" value=[&url] placeholder="https://example.com/path" aria-label="URL" required autofocus;
-            input name="headers" value=[&headers] placeholder="Header: value" aria-label="A header of the request";
-            input name="as" value=[&caller] placeholder="Namespace, for egress" aria-label="The calling namespace, for egress";
-            input name="gateway" value=[&gateway] placeholder="Gateway: namespace/name" aria-label="The Gateway that gets the request";
-            label { input type="checkbox" name="draft" checked[draft.is_some()]; " In the draft" }
-            button.primary { "Explain" }
-        }
-    };
-    let answer = match url {
-        Some(url) => Some(
-            routing::explain(request.call(
-                &[],
-                Question {
-                    url,
-                    method,
-                    headers,
-                    caller,
-                    gateway,
-                    draft: draft.is_some(),
-                },
-                1,
-            ))
-            .await,
-        ),
-        None => None,
-    };
-    let content = html! {
-        (form)
-        @match answer {
-            Some(Ok(answer)) => (explanation(&answer.data.0)),
-            Some(Err(failure)) => p.notice.bad role="alert" { (failure.message) },
-            None => p.dim { "Shows which object serves a request, what the backend gets, and why other routes lose. No request is sent." },
-        }
-    };
-    request.page("/explain", "Explain a request", content)
-}
-
-fn explanation(found: &Explanation) -> Markup {
-    let from = |source: &Source| {
-        let owner = source
-            .declared_by
-            .as_ref()
-            .map_or("an ancestor".into(), ToString::to_string);
-        html! { span.dim { @if source.inherited { " inherited" } " from " (owner) } }
-    };
-    let tone = if found.action == "reject" {
-        "bad"
-    } else {
-        "good"
-    };
-    html! {
-        section.card #answer {
-            h2 { (badge(tone, found.action)) @if let Some(status) = found.status { (status) " " } (found.message) }
-            dl {
-                @if let Some(gateway) = &found.gateway { dt { "Gateway" } dd { (gateway) } }
-                @if let Some(object) = &found.object { dt { "Object" } dd { (object) } }
-                @if let Some(target) = &found.target { dt { "Target" } dd { code { (target) } } }
-                @if let Some(upstream) = &found.upstream { dt { "Upstream" } dd { (upstream) } }
-                @for endpoint in found.endpoints.iter().skip(1) { dt { "Or" } dd { code { (endpoint.url) } } }
-                @if let Some(timeout) = &found.timeout { dt { "Timeout" } dd { (timeout) } }
-                @for (label, value) in found.backend_settings() { dt { (label[..1].to_uppercase()) (label[1..]) } dd { (value) } }
-                @for limit in &found.rate_limits { dt { "Rate limit" } dd { (limit.description) (from(&limit.source)) } }
-                @for plugin in &found.plugins { dt { "Plugin" } dd { (plugin.name) (from(&plugin.source)) } }
-                @for lost in &found.candidates { dt { "Passed over" } dd { (lost.object) span.dim { ": " (lost.reason) } } }
-                @if found.candidates_omitted > 0 { dt { "Passed over" } dd { (found.candidates_omitted) " more" } }
-            }
-        }
-    }
 }

@@ -3,6 +3,7 @@
 use axum::http::{HeaderMap, header};
 use ring::hmac;
 
+use crate::api::Token;
 use crate::operator::server::keys::{Key, Keys};
 
 const COOKIE: &str = "pointsman_session";
@@ -10,16 +11,17 @@ const LIFETIME_SECONDS: i64 = 12 * 3600;
 
 pub struct Session {
     pub key: std::sync::Arc<Key>,
-    /// `NAME:EXPIRY:NONCE`. A Secret's keys have no colon.
+    /// `NAME:EXPIRY:NONCE`. A Secret's keys have no colon. A team's token stands in for the name,
+    /// as no replica can know it otherwise.
     claims: String,
 }
 
 impl Session {
     pub fn begin(key: std::sync::Arc<Key>, now: i64) -> Self {
+        let name = key.token.as_ref().map_or(key.name.as_str(), Token::expose);
         Self {
             claims: format!(
-                "{}:{}:{}",
-                key.name,
+                "{name}:{}:{}",
                 now + LIFETIME_SECONDS,
                 uuid::Uuid::new_v4().simple()
             ),
@@ -28,14 +30,18 @@ impl Session {
     }
 
     pub fn resume(headers: &HeaderMap, keys: &Keys, now: i64) -> Option<Self> {
+        Self::resume_with(headers, keys.named(claimed_name(headers)?)?, now)
+    }
+
+    /// `key` is the one that the cookie names.
+    pub fn resume_with(headers: &HeaderMap, key: std::sync::Arc<Key>, now: i64) -> Option<Self> {
         let (claims, signature) = presented(headers)?.rsplit_once(':')?;
-        let mut parts = claims.split(':');
+        let expires: i64 = claims.split(':').nth(1)?.parse().ok()?;
         let session = Self {
-            key: keys.named(parts.next()?)?,
+            key,
             claims: claims.into(),
         };
-        (parts.next()?.parse::<i64>().ok()? > now && session.has_signed("cookie", signature))
-            .then_some(session)
+        (expires > now && session.has_signed("cookie", signature)).then_some(session)
     }
 
     /// The value of Set-Cookie.
@@ -76,6 +82,11 @@ impl Session {
             hmac::verify(&self.key.signer, message.as_bytes(), &signature).is_ok()
         })
     }
+}
+
+/// The name of the cookie's key, or its token.
+pub fn claimed_name(headers: &HeaderMap) -> Option<&str> {
+    presented(headers)?.split(':').next()
 }
 
 /// The cookie's value. Each one is a guess at a key, so a request gets only one: the last, which is ours if a page on

@@ -49,6 +49,7 @@ impl Store {
             .expr(Expr::col("id").count())
             .from("tasks")
             .and_where(is_needed())
+            .and_where(Expr::col("status").ne("done"))
             .to_owned();
         Ok(self
             .session()
@@ -61,18 +62,21 @@ impl Store {
     /// Opens a task for each of `needs` that has none, and closes the others.
     pub async fn follow_needs(&self, needs: &[Need<'_>]) -> Result<(), Error> {
         let query = Query::select()
-            .columns(["id", "description"])
+            .columns(["id", "description", "status"])
             .from("tasks")
             .and_where(is_needed())
             .to_owned();
         let rows = self.session().all(&query).await?.into_iter();
-        let mut open: HashMap<Uuid, String> = rows
-            .map(|row| Ok((row.id("id")?, row.get("description")?)))
-            .collect::<Result<_, Error>>()?;
+        // Each with its description. One that is marked as done has none, and is opened again.
+        let mut open: HashMap<Uuid, Option<String>> = HashMap::new();
+        for row in rows {
+            let is_open = row.get::<String>("status")? != "done";
+            open.insert(row.id("id")?, is_open.then_some(row.get("description")?));
+        }
         let mut new = Vec::new();
         let mut reworded = Vec::new();
         for need in needs {
-            match open.remove(&need.id()) {
+            match open.remove(&need.id()).flatten() {
                 None => new.push(need),
                 Some(description) if description != need.description() => reworded.push(need),
                 Some(_) => {}
