@@ -96,7 +96,7 @@ impl Cache {
         });
     }
 
-    /// The objects that have a verdict, and Gateway API's others.
+    /// The objects that have a verdict, and the other Ingresses and objects of Gateway API.
     pub fn by_verdict(&self, compiled: &Compiled) -> [BTreeMap<ObjectKey, Arc<Observed>>; 2] {
         let mut with_verdict = self.observed.clone();
         let others = with_verdict.extract_if(.., |key, _| {
@@ -105,7 +105,7 @@ impl Cache {
                 && !self.rollbacks.in_force.contains_key(key)
         });
         let others = others
-            .filter(|(key, _)| key.kind.is_gateway_api())
+            .filter(|(key, _)| key.kind.is_gateway_api() || key.kind == Kind::Ingress)
             .collect();
         [with_verdict, others]
     }

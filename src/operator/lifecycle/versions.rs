@@ -164,15 +164,10 @@ fn authorship(view: &View, key: &ObjectKey, earlier: Option<&Version>) -> Author
     }
 
     let observed = view.in_cluster(key);
-    let mut resumes = view
-        .rollbacks
-        .noted
-        .get(&key.namespace)
-        .into_iter()
-        .flat_map(|noted| &noted.resumed);
     if earlier.is_some_and(|earlier| earlier.authorship.cause.is_rollback())
-        && let Some(resumed) =
-            resumes.find(|it| it.object == *key && it.edit == observed.map(|it| it.edit_id()))
+        && let Some(resumed) = view
+            .rollbacks
+            .resume_of(key, observed.map(|it| it.edit_id()).as_ref())
     {
         return Authorship {
             cause: Cause::Resume,

@@ -62,7 +62,7 @@ pub struct View {
     pub is_locked_out: bool,
     /// The objects that have a verdict, or lack one only because they are rolled back.
     pub observed: BTreeMap<ObjectKey, Arc<Observed>>,
-    /// Gateway API's other objects, which may have a status of ours.
+    /// Other controllers' Ingresses, and Gateway API's other objects, which may have a status of ours.
     pub without_verdict: BTreeMap<ObjectKey, Arc<Observed>>,
     pub rollbacks: Arc<Rollbacks>,
     /// With the earlier specs of the objects that are rolled back.

@@ -181,3 +181,11 @@ pub struct Rollbacks {
     pub noted: BTreeMap<Name, Arc<NamespaceRollbacks>>,
     pub in_force: BTreeMap<ObjectKey, Arc<Rollback>>,
 }
+
+impl Rollbacks {
+    /// The recent resume that has left the object with this edit.
+    pub fn resume_of(&self, key: &ObjectKey, edit: Option<&EditId>) -> Option<&Resumed> {
+        let mut resumed = self.noted.get(&key.namespace)?.resumed.iter();
+        resumed.find(|it| it.object == *key && it.edit.as_ref() == edit)
+    }
+}

@@ -153,6 +153,19 @@ async fn a_team_undoes_its_own_change_and_nobody_else_is_held() {
     answers_with(&stack, &shop.host("api"), 404).await;
     assert_eq!(data(second.api("GET", "/rollbacks")).await, json!([]));
 
+    shop.patch(
+        "ingress/ing",
+        json!({"spec": {"ingressClassName": "other"}}),
+    )
+    .await;
+    answers_with(&stack, &shop.host("ing"), 404).await;
+    is_refused(
+        &second,
+        &["rollback", "-n", "shop", "ing/ing"],
+        "another controller's class",
+    )
+    .await;
+
     a_guard_is_dropped_only_by_force(&stack, &second, &shop).await;
     a_lost_host_does_not_come_back(&stack, &second, &shop, &blog, posts.port).await;
     for (args, wanted) in [

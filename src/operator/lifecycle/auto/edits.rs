@@ -126,16 +126,10 @@ fn undoable(view: &View, before: Option<&Served>, now: &Served) -> Option<EditId
     let edit = view.in_cluster(key)?.edit_id();
     let is_intended = now.intended.is_some()
         && now.intended.as_ref() != before.and_then(|before| before.intended.as_ref());
-    let mut resumes = view
-        .rollbacks
-        .noted
-        .get(&key.namespace)
-        .into_iter()
-        .flat_map(|noted| &noted.resumed);
     let is_resumed = before
         .and_then(|before| before.undone.as_ref())
         .is_some_and(|undone| undone.is_same(&edit))
-        || resumes.any(|resumed| resumed.object == *key && resumed.edit.as_ref() == Some(&edit));
+        || view.rollbacks.resume_of(key, Some(&edit)).is_some();
     let is_exempt = is_intended || is_resumed || view.rollbacks.in_force.contains_key(key);
     (!is_exempt).then_some(edit)
 }

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use super::{UndoOrder, UndoPlan, Wanted};
-use crate::model::ObjectKey;
+use crate::model::{Kind, ObjectKey};
 use crate::operator::lifecycle::{Lifecycle, Refusal};
 use crate::operator::store::{Scope, Version, VersionEffect, Versions};
 use crate::operator::view::{View, can_roll_back, spec_digest};
@@ -56,6 +56,15 @@ impl Lifecycle {
                 .entry(version.object.clone())
                 .or_default()
                 .push(version);
+        }
+        // Two controllers would take turns at writing its address.
+        let is_given_away =
+            |key: &ObjectKey| key.kind == Kind::Ingress && view.without_verdict.contains_key(key);
+        histories.retain(|key, _| !is_given_away(key));
+        if let Some(key) = selection.object.as_ref().filter(|key| is_given_away(key)) {
+            return Err(Refusal::NothingToUndo(format!(
+                "{key} has another controller's class now; edit its class to get it back"
+            )));
         }
         for key in view
             .compiled

@@ -83,11 +83,7 @@ pub async fn rollback(call: Call<NamespaceRollbackRequest>) -> ApiResult<UndoOut
         force: input.force,
         author: author(&call.caller),
     };
-    if input.dry_run {
-        dry_run(&call.caller, order).await
-    } else {
-        execute(&call.caller, order).await
-    }
+    carry_out(&call.caller, order, input.dry_run).await
 }
 
 pub async fn resume(call: Call<NamespaceResumeRequest>) -> ApiResult<UndoOutcome> {
@@ -99,11 +95,7 @@ pub async fn resume(call: Call<NamespaceResumeRequest>) -> ApiResult<UndoOutcome
         force: input.force,
         author: author(&call.caller),
     };
-    if input.dry_run {
-        dry_run(&call.caller, order).await
-    } else {
-        execute(&call.caller, order).await
-    }
+    carry_out(&call.caller, order, input.dry_run).await
 }
 
 fn author(caller: &Caller) -> Author {
@@ -144,8 +136,11 @@ fn object_in(namespace: &str, text: &str) -> Result<ObjectKey, Failure> {
     Ok(ObjectKey::new(kind, namespace, name))
 }
 
-/// It does not queue with the readers: a rollback is urgent.
-async fn execute(caller: &Caller, order: UndoOrder) -> ApiResult<UndoOutcome> {
+/// Only a dry run queues with the readers: a rollback is urgent.
+async fn carry_out(caller: &Caller, order: UndoOrder, is_dry_run: bool) -> ApiResult<UndoOutcome> {
+    if is_dry_run {
+        return dry_run(caller, order).await;
+    }
     let plan = caller.sources.lifecycle.undo(&order, &caller.scope).await?;
     Ok(UndoOutcome::of(plan, caller).into())
 }
