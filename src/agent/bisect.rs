@@ -149,9 +149,13 @@ fn without(
     let checksum = wanted.checksum.clone();
     let authorities = wanted.authorities.clone();
     let lacking = wanted.lacking.clone();
-    let default_pair = table
-        .default_certificate()
-        .and_then(|name| certificates.get(&Source::Copy(name.clone())).cloned());
+    // One that a listener or a route brings may be among the parts.
+    let default_pair = match table.default_certificate().cloned().map(Source::Copy) {
+        Some(source) if wanted.certificates.contains_key(&source) => {
+            certificates.get(&source).cloned()
+        }
+        source => source.and(wanted.default_pair.clone()),
+    };
     Arc::new(Desired {
         default_pair,
         table,

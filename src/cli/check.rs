@@ -6,7 +6,9 @@ use clap::{Args, ValueEnum, builder::BoolishValueParser};
 
 use super::config_costs::{self, NamespaceCost};
 use super::findings;
-use super::flags::{NamespaceFlag, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag};
+use super::flags::{
+    NamespaceFlag, NginxConfigFlag, ServingFlags, TraefikNamespacesFlag, TrustedProxiesFlag,
+};
 use super::ingress_report::{self, IngressVerdict};
 use super::live::{ClusterFlags, Overlay};
 use super::output::{self, count};
@@ -44,6 +46,8 @@ pub struct Check {
     output: Format,
     #[command(flatten)]
     serving: ServingFlags,
+    #[command(flatten)]
+    proxies: TrustedProxiesFlag,
     #[command(flatten)]
     live: ClusterFlags,
 }
@@ -99,7 +103,7 @@ impl Check {
         if self.serving.lacks_traefik_namespaces() {
             output::note(TraefikNamespacesFlag::MISSING);
         }
-        let settings = self.serving.settings();
+        let settings = self.proxies.add_to(self.serving.settings());
         let files = &manifests.objects.snapshot;
         let is_take_over = !settings.ingress.classes.is_empty();
         let replayed;

@@ -11,7 +11,7 @@ use clap::{Args, builder::BoolishValueParser};
 
 use super::api_client::{self, OperatorFlags};
 use super::findings;
-use super::flags::{NamespaceFlag, ServingFlags};
+use super::flags::{NamespaceFlag, ServingFlags, TrustedProxiesFlag};
 use super::live::{ClusterFlags, NoClusterView, Overlay};
 use super::output::{self, BOLD, DIM, Format, GREEN, RED, YELLOW, count, printable};
 use super::proposal::{Comparison, Proposal, Question};
@@ -54,6 +54,8 @@ pub struct Diff {
     output: Format,
     #[command(flatten)]
     serving: ServingFlags,
+    #[command(flatten)]
+    proxies: TrustedProxiesFlag,
     #[command(flatten)]
     live: ClusterFlags,
     #[command(flatten)]
@@ -114,7 +116,7 @@ impl Diff {
         self.live.note_if_unused();
         let old = findings::read(&[old.into()], self.namespace.or_default())?;
         let new = findings::read(&[new.into()], self.namespace.or_default())?;
-        let overlay = between(&old, &new, &self.serving.settings());
+        let overlay = between(&old, &new, &self.proxies.add_to(self.serving.settings()));
         findings::note_passed_over(&new, &overlay.after);
         Ok(Answer::of(&overlay, &new, logs))
     }
@@ -133,7 +135,11 @@ impl Diff {
             let overlay = async {
                 let cluster = self.live.connect().await?;
                 cluster
-                    .overlay(&files.objects.snapshot, prune, self.serving.settings())
+                    .overlay(
+                        &files.objects.snapshot,
+                        prune,
+                        self.proxies.add_to(self.serving.settings()),
+                    )
                     .await
             };
             let has_logs = logs.is_some();

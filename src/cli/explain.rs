@@ -12,7 +12,7 @@ use clap::{Args, builder::BoolishValueParser};
 
 use super::api_client::OperatorFlags;
 use super::findings;
-use super::flags::{self, NamespaceFlag, ServingFlags};
+use super::flags::{self, NamespaceFlag, ServingFlags, TrustedProxiesFlag};
 use super::live::{ClusterFlags, NoClusterView};
 use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
 use crate::compiler::Snapshot;
@@ -66,6 +66,8 @@ pub struct Explain {
     output: Format,
     #[command(flatten)]
     serving: ServingFlags,
+    #[command(flatten)]
+    proxies: TrustedProxiesFlag,
     #[command(flatten)]
     live: ClusterFlags,
     #[command(flatten)]
@@ -141,7 +143,7 @@ impl Explain {
 
     fn table_of_files(&self) -> anyhow::Result<Arc<Table>> {
         let manifests = findings::read(&self.files, self.namespace.or_default())?;
-        let settings = self.serving.settings();
+        let settings = self.proxies.add_to(self.serving.settings());
         let files = &manifests.objects.snapshot;
         if self.cluster {
             let overlay = super::runtime::block_on(async {
@@ -173,7 +175,11 @@ impl Explain {
             Err(why) => why,
         };
         let overlay = cluster
-            .overlay(&Snapshot::default(), |_| {}, self.serving.settings())
+            .overlay(
+                &Snapshot::default(),
+                |_| {},
+                self.proxies.add_to(self.serving.settings()),
+            )
             .await?;
         output::note(&format!(
             "the published table cannot be read ({why}), so this is from the cluster's objects; it shows no hold, rollback or last accepted spec"

@@ -345,12 +345,30 @@ pub struct FrontendFlags {
     /// The HTTPS port that clients see, for redirects
     #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", default_value_t = 443, value_parser = clap::value_parser!(u16).range(1..))]
     pub public_https_port: u16,
-    /// Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed
-    #[arg(long, env = "POINTSMAN_TRUSTED_PROXIES", value_name = "CIDRS", value_delimiter = ',', value_parser = address_range)]
-    pub trusted_proxies: Vec<AddressRange>,
+    #[command(flatten)]
+    proxies: TrustedProxiesFlag,
     /// Take the client's address from a PROXY v1 or v2 header that one of --trusted-proxies sends
     #[arg(long, env = "POINTSMAN_PROXY_PROTOCOL", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub proxy_protocol: bool,
+}
+
+#[derive(Args, Clone, Debug)]
+pub struct TrustedProxiesFlag {
+    /// Addresses or ranges of load balancers whose X-Forwarded-For, -Host and -Proto are believed
+    #[arg(long, env = "POINTSMAN_TRUSTED_PROXIES", value_name = "CIDRS", value_delimiter = ',', value_parser = address_range)]
+    trusted_proxies: Vec<AddressRange>,
+}
+
+impl TrustedProxiesFlag {
+    fn ranges(&self) -> Vec<IpNet> {
+        self.trusted_proxies.iter().flatten().copied().collect()
+    }
+
+    /// For a command that stands in for the operator. Without the flag, nothing is known of the operator's.
+    pub fn add_to(&self, mut settings: Settings) -> Settings {
+        settings.ingress.trusts_proxies = (!self.ranges().is_empty()).then_some(true);
+        settings
+    }
 }
 
 /// Empty when the flag or its variable is.
@@ -359,7 +377,7 @@ type AddressRange = Option<IpNet>;
 impl FrontendFlags {
     pub fn frontend(&self) -> anyhow::Result<Frontend> {
         anyhow::ensure!(
-            !self.proxy_protocol || self.trusted_proxies.iter().any(Option::is_some),
+            !self.proxy_protocol || !self.proxies.ranges().is_empty(),
             "--proxy-protocol takes headers only from --trusted-proxies; give it the load balancer's addresses"
         );
         Ok(Frontend {
@@ -368,7 +386,7 @@ impl FrontendFlags {
             http: self.http_listen,
             https: self.https_listen,
             public_https_port: self.public_https_port,
-            trusted_proxies: self.trusted_proxies.iter().flatten().copied().collect(),
+            trusted_proxies: self.proxies.ranges(),
         })
     }
 }

@@ -302,7 +302,6 @@ impl Table {
             .flat_map(|gateway| self.listeners(gateway));
         brought
             .chain(listeners.flat_map(|listener| listener.certificates.iter().cloned()))
-            .chain(self.default_certificate().cloned())
             .collect()
     }
 

@@ -139,11 +139,13 @@ fn client(trust: Trust, resolver: CheckedDns) -> Result<Client, String> {
         .map_err(|error| failed(&error))?
         .with_root_certificates(ROOTS.clone())
         .with_no_client_auth();
+    tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     if trust == Trust::Any {
+        // As nginx asks, with a Host that HTTP/2 would refuse for its lack of a port.
+        tls.alpn_protocols = vec![b"http/1.1".into()];
         tls.dangerous()
             .set_certificate_verifier(Arc::new(ServerVerifier::of_any_certificate()));
     }
-    tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Client::builder()
         .user_agent(USER_AGENT)
         .no_proxy()

@@ -23,7 +23,7 @@ pub struct Live<'a> {
     pub frontend: &'a Frontend,
     pub sidecar: &'a Sidecar,
     pub certificates: Vec<&'a KeyPair>,
-    /// One of them in place of the pod's own, with a name that it has.
+    /// In place of the pod's own, with a name that it has.
     pub default_certificate: Option<(&'a KeyPair, &'a str)>,
     /// The PEM of the CAs that hosts ask their clients for.
     pub authorities: &'a BTreeMap<SecretName, Arc<str>>,

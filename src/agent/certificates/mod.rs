@@ -65,7 +65,7 @@ impl Certificates {
             .collect();
         let Choice {
             left_out,
-            expected,
+            mut expected,
             until,
         } = if offers.is_empty() {
             Choice::default()
@@ -82,6 +82,21 @@ impl Certificates {
         };
         // The choice may be among only some of the wanted certificates, so an earlier date stays until it has come.
         self.next_date = self.next_date.into_iter().chain(until).min();
+        // The installation's default is no offer, and yet Caddy may pick it for the names that it has.
+        let default = (wanted.default_pair.as_ref())
+            .filter(|_| wanted.table.scope().is_none())
+            .and_then(|pair| Leaf::parse(pair.certificate.as_bytes()));
+        if let Some(Leaf { der, dns_names, .. }) = default {
+            let der = Arc::new(der);
+            for Expectation { host, accepted } in expected.values_mut() {
+                if dns_names
+                    .iter()
+                    .any(|name| host.is_covered_by(&name.to_ascii_lowercase()))
+                {
+                    *accepted = accepted.iter().chain([&der]).cloned().collect();
+                }
+            }
+        }
         self.expected = expected;
         if left_out.is_empty() {
             return wanted;

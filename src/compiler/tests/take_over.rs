@@ -338,6 +338,13 @@ fn the_common_forms_of_snippets_respond_as_in_nginx() {
         ),
         (
             "configuration-snippet",
+            "rewrite ^/a/(.*)$ https://new.test/$1 redirect;",
+            "/a/50%25%20%3F",
+            &[],
+            "302 https://new.test/50%25%20%3F",
+        ),
+        (
+            "configuration-snippet",
             "rewrite ^(/app)$ $1/ redirect;",
             "/app?a",
             &[],

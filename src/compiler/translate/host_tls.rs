@@ -45,19 +45,21 @@ impl<'a> TlsHosts<'a> {
             }
         }
         // nginx gives TLS to each host of an Ingress that has any, if only with its default
-        // certificate.
-        if served.dialect == Dialect::Nginx && !ingress.tls.is_empty() {
-            for host in ruled() {
-                if self.of(namespace, host).is_none() {
-                    let secret = covering(served, host, context, budget);
-                    self.0.insert(
-                        (namespace, host),
-                        HostTls {
-                            secret,
-                            is_listed: false,
-                        },
-                    );
-                }
+        // certificate. Traefik shows a certificate for every name that it has.
+        if !matches!(served.dialect, Dialect::Nginx | Dialect::Traefik) || ingress.tls.is_empty() {
+            return;
+        }
+        for host in ruled() {
+            if self.of(namespace, host).is_some() {
+                continue;
+            }
+            let secret = covering(served, host, context, budget);
+            if secret.is_some() || served.dialect == Dialect::Nginx {
+                let tls = HostTls {
+                    secret,
+                    is_listed: false,
+                };
+                self.0.insert((namespace, host), tls);
             }
         }
     }
@@ -72,7 +74,7 @@ impl<'a> TlsHosts<'a> {
     }
 }
 
-/// For a host that no entry of `tls` lists, nginx takes the first Secret whose certificate covers it.
+/// For a host that no entry of `tls` lists, the first Secret whose certificate covers it.
 fn covering<'a>(
     served: &'a Served<'_>,
     host: &str,

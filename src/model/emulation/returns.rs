@@ -9,6 +9,9 @@ use crate::model::{FixedResponse, Location, Pattern, Refusal, is_default};
 /// A decoded path may have put these into a URL.
 const NOT_IN_URL: &AsciiSet = &CONTROLS.add(b' ');
 
+/// What a part of a decoded path must not bring into a URL as it is.
+const NOT_IN_GROUP: &AsciiSet = &NOT_IN_URL.add(b'%').add(b'?').add(b'#');
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Test {
@@ -188,9 +191,14 @@ impl Return {
 
     /// Its response, if its tests hold for the request.
     pub fn respond(&self, variables: &Variables<'_>) -> Result<Option<Returned>, Refusal> {
-        let Some(groups) = Test::all_hold(&self.when, variables)? else {
+        let Some(mut groups) = Test::all_hold(&self.when, variables)? else {
             return Ok(None);
         };
+        if matches!(self.target, ReturnTarget::Url(_)) && self.has_groups_of_decoded_path() {
+            for group in &mut groups {
+                *group = utf8_percent_encode(group, NOT_IN_GROUP).to_string();
+            }
+        }
         let variables = Variables {
             groups: &groups,
             ..*variables
@@ -198,6 +206,12 @@ impl Return {
         self.expand(&variables)
             .ok_or(Refusal::InvalidPath)
             .map(Some)
+    }
+
+    fn has_groups_of_decoded_path(&self) -> bool {
+        let has_groups = |test: &&Test| matches!(test.check, Check::Matches(_)) && !test.is_negated;
+        let last = self.when.iter().rfind(has_groups);
+        last.is_some_and(|test| test.subject == Template::of("$uri"))
     }
 
     fn expand(&self, variables: &Variables<'_>) -> Option<Returned> {

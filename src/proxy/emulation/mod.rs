@@ -190,7 +190,9 @@ impl Emulated {
                 substitution.apply(headers);
             }
         }
-        for change in &self.response_changes {
+        // Traefik's middlewares never see the response to an upgrade.
+        let is_unseen = status == 101 && self.emulation.controller == Some(Controller::Traefik);
+        for change in self.response_changes.iter().filter(|_| !is_unseen) {
             let rule = &self.emulation.response_headers[change.rule];
             if rule.from <= self.stage && rule.statuses.contain(status) {
                 change.apply(headers);

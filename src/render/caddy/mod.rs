@@ -178,10 +178,12 @@ pub fn live(live: &Live<'_>) -> Config {
         assignments,
         ..
     } = *live;
+    let default = live.default_certificate.map(|(pair, _)| pair);
     let pairs: Vec<_> = live
         .certificates
         .iter()
         .copied()
+        .chain(default.filter(|pair| !live.certificates.contains(pair)))
         .chain([&sidecar.default_certificate])
         .collect();
     let client_cas = live.client_cas();

@@ -291,10 +291,21 @@ async fn snippets_and_cors(scene: &Scene) {
 }
 
 async fn certificates(scene: &Scene) {
-    let own = Authority::trusted().issue(&["listed.test", "unlisted.test"]);
+    // The default certificate covers the third too, and Traefik would prefer its names.
+    let own = Authority::trusted().issue(&[
+        "listed.test",
+        "unlisted.test",
+        "a.default.test",
+        "*.a.default.test",
+    ]);
     put_pair(&scene.ns, "own", &own).await;
-    let rules = ["listed.test", "unlisted.test", "bare.test"]
-        .map(|host| rule(host, &[("Prefix", "/", "web")]));
+    let rules = [
+        "listed.test",
+        "unlisted.test",
+        "a.default.test",
+        "bare.test",
+    ]
+    .map(|host| rule(host, &[("Prefix", "/", "web")]));
     let mut secure = ingress("secure", "nginx", &[], &rules);
     secure["spec"]["tls"] =
         json!([{"hosts": ["bare.test"]}, {"hosts": ["listed.test"], "secretName": "own"}]);
@@ -304,6 +315,7 @@ async fn certificates(scene: &Scene) {
         for (host, expected) in [
             ("listed.test", &own),
             ("unlisted.test", &own),
+            ("a.default.test", &own),
             ("bare.test", &scene.default_certificate),
         ] {
             eventually(

@@ -12,11 +12,11 @@ async fn an_edit_of_annotations_alone_takes_effect_and_is_told() {
     for (annotations, answer, type_, reason, saying) in [
         (&[][..], "web", "Normal", "Served", "as written"),
         (
-            &[OFFICE, ("limit-connections", "5")],
+            &[OFFICE, ("limit-rate", "5")],
             "403",
             "Warning",
             "Differs",
-            "limit-connections",
+            "limit-rate",
         ),
         (
             &[("enable-modsecurity", "true")],

@@ -37,6 +37,17 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &str, scope:
             .iter_mut()
             .for_each(|auth| auth.skip_for.clone_from(&allowed));
     }
+    if basic.is_some()
+        && external
+            .as_ref()
+            .is_some_and(|auth| auth.sign_in_url.is_some())
+    {
+        plan.lose(
+            Loss::Detail,
+            &field("auth-type"),
+            "asks for its password with 401, where nginx sent the client to auth-signin",
+        );
+    }
     // The auth service gets the password too.
     if let Some(auth) = basic.as_mut().filter(|_| external.is_some()) {
         auth.keep_authorization = Some(true);

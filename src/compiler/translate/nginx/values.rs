@@ -6,7 +6,7 @@ use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::served::Served;
 use crate::compiler::translate::virtual_host::VirtualHost;
-use crate::compiler::validate::IngressPath;
+use crate::compiler::validate::{IngressPath, Port};
 use crate::model::Template;
 
 /// The annotation, or else the ConfigMap's key. ingress-nginx passes over an annotation that it
@@ -64,7 +64,10 @@ pub fn scope(virtual_host: &VirtualHost<'_>, path: Option<&IngressPath>) -> Scop
         define("location_path", &path.path);
         if let Some((name, port)) = &path.service {
             define("service_name", name);
-            define("service_port", &port.to_string());
+            match port {
+                Port::Number(number) => define("service_port", &number.to_string()),
+                Port::Name(name) => define("service_port", name),
+            }
         }
     }
     scope

@@ -66,18 +66,37 @@ fn emulate(plan: &mut Plan, options: &Headers, field: &str) {
         let edit = HeaderEdit::set_text(name, &listed(names).join(","));
         (!listed(names).is_empty() && edit.value.fits_a_header()).then_some(edit)
     };
+    // A browser takes no `*` with credentials, so Traefik then repeats what it was asked.
+    let is_unusable = |names| {
+        options.access_control_allow_credentials && listed(names).iter().any(|it| it == "*")
+    };
+    let allowed = |name, names, asked| {
+        if is_unusable(names) {
+            Some(HeaderEdit::set(name, Template::of(asked)))
+        } else {
+            list(name, names)
+        }
+    };
+    let exposed = list(
+        "Access-Control-Expose-Headers",
+        &options.access_control_expose_headers,
+    )
+    .filter(|_| !is_unusable(&options.access_control_expose_headers));
     let from = order::stage(plan);
-    let max_age = options.access_control_max_age.unwrap_or(0).to_string();
     let of_preflights = [
-        list(
+        allowed(
             "Access-Control-Allow-Headers",
             &options.access_control_allow_headers,
+            "$http_access_control_request_headers",
         ),
-        list(
+        allowed(
             "Access-Control-Allow-Methods",
             &options.access_control_allow_methods,
+            "$http_access_control_request_method",
         ),
-        Some(HeaderEdit::set_text("Access-Control-Max-Age", &max_age)),
+        (options.access_control_max_age)
+            .map(|seconds| HeaderEdit::set_text("Access-Control-Max-Age", &seconds.to_string())),
+        exposed.clone(),
     ];
     order::change_response(
         plan,
@@ -100,13 +119,7 @@ fn emulate(plan: &mut Plan, options: &Headers, field: &str) {
 
     let varies = (options.add_vary_header == Some(true))
         .then(|| HeaderEdit::append("Vary", Template::literal("Origin")));
-    let of_others = [
-        list(
-            "Access-Control-Expose-Headers",
-            &options.access_control_expose_headers,
-        ),
-        varies,
-    ];
+    let of_others = [exposed, varies];
     order::change_response(
         plan,
         order::stage(plan),
@@ -151,11 +164,12 @@ fn allow_origins(plan: &mut Plan, options: &Headers, field: &str) {
         }
     }
     if any.is_some() {
-        order::change_response(
-            plan,
-            from,
-            Vec::new(),
-            vec![HeaderEdit::set_text(NAME, "*")],
-        );
+        let origin = if options.access_control_allow_credentials {
+            "$http_origin"
+        } else {
+            "*"
+        };
+        let edit = HeaderEdit::set(NAME, Template::of(origin));
+        order::change_response(plan, from, Vec::new(), vec![edit]);
     }
 }

@@ -64,15 +64,29 @@ pub fn apply(plan: &mut Plan, options: &Headers, field: &str) {
 
     let if_on =
         |option: &Option<bool>, value: &str| (*option == Some(true)).then(|| value.to_owned());
+    let mut unless_obsolete = |option: &str, value: &Option<String>| {
+        if value.is_some() && plan.fidelity.is_exact() {
+            plan.lose(
+                Loss::Ignored,
+                field,
+                format!("Traefik 3 sends no header for headers.{option}"),
+            );
+            return None;
+        }
+        value.clone()
+    };
     let secure = [
         ("Content-Security-Policy", content_security_policy.clone()),
         (
             "Content-Security-Policy-Report-Only",
             content_security_policy_report_only.clone(),
         ),
-        ("Feature-Policy", feature_policy.clone()),
+        (
+            "Feature-Policy",
+            unless_obsolete("featurePolicy", feature_policy),
+        ),
         ("Permissions-Policy", permissions_policy.clone()),
-        ("Public-Key-Pins", public_key.clone()),
+        ("Public-Key-Pins", unless_obsolete("publicKey", public_key)),
         ("Referrer-Policy", referrer_policy.clone()),
         (
             "X-Content-Type-Options",
@@ -198,6 +212,12 @@ fn note_unsupported(
     {
         options.push("allowedHosts");
         options.sort_unstable();
+    } else if allowed_hosts.is_some() && plan.fidelity.is_exact() {
+        plan.lose(
+            Loss::Detail,
+            field,
+            "headers.allowedHosts lets a Host with a port pass, which Traefik refused",
+        );
     }
     for option in options {
         if !option.starts_with("accessControl") || option.ends_with("Regex") {

@@ -304,6 +304,9 @@ impl Reader<'_> {
 
         let mut backend = Backend::service(name, &port);
         let keeps_host = *pass_host_header != Some(false);
+        if !keeps_host && self.plan.fidelity.is_exact() {
+            self.plan.lose_here(Loss::Detail, "without passhostheader the backend's Host is the Service's name, and not the pod's address");
+        }
         if namespace != &*self.plan.source.namespace || !keeps_host {
             let port = number.ok_or_else(|| {
                 format!("the port {port} needs its number; add the Service {name:?} to the input")

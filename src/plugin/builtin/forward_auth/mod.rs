@@ -368,6 +368,10 @@ impl ForwardAuth {
         } else {
             Trust::System
         };
+        // The service may then speak HTTP/2, where Host must be the URL's.
+        if trust == Trust::System && url.starts_with("https:") {
+            headers.remove(header::HOST);
+        }
         let request = context.outbound.request_trusting(
             trust,
             &context.table.gateway,
