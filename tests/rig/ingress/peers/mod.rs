@@ -182,6 +182,7 @@ impl Ours {
             ),
             Outcome::Refuse(refusal) => Fate::Answered(refusal.status()),
             Outcome::RedirectToHttps { .. } => Fate::Answered(308),
+            Outcome::Redirect { status, .. } => Fate::Answered(status),
             other => panic!("no object asks for {other:?}"),
         }
     }
@@ -220,7 +221,7 @@ impl Ours {
                 (Fate::Sent(..) | Fate::Answered(404), Fate::Sent(..)) => {
                     ours != *theirs && !is_announced(theirs) && !is_announced(&ours)
                 }
-                (Fate::Sent(..), Fate::Answered(308)) => !is_announced(theirs),
+                (Fate::Sent(..), Fate::Answered(301 | 308)) => !is_announced(theirs),
                 _ => false,
             };
             faults.extend(is_fault.then(|| {
