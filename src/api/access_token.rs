@@ -40,7 +40,7 @@ pub struct AccessTokenSpec {
     pub groups: Vec<String>,
     /// How long it lasts from its creation.
     #[schemars(range(min = 1, max = MAX_TOKEN_SECONDS))]
-    pub expiration_seconds: u32,
+    pub expiration_seconds: i64,
 }
 
 /// `k8s.NAMESPACE.SECRET`. Only its holder and the operator's memory ever have it.

@@ -33,7 +33,7 @@ spec:
             properties:
               expirationSeconds:
                 description: How long it lasts from its creation.
-                format: uint32
+                format: int64
                 maximum: 43200.0
                 minimum: 1.0
                 type: integer

@@ -69,7 +69,7 @@ impl Issued {
         Some(Self {
             namespace: object.metadata.namespace.as_deref()?.into(),
             name: object.metadata.name.clone()?,
-            expires: created + i64::from(object.spec.expiration_seconds),
+            expires: created + object.spec.expiration_seconds,
             is_deleted: object.metadata.deletion_timestamp.is_some(),
             review: Mutex::default(),
         })
