@@ -374,7 +374,7 @@ async fn the_chart_and_the_kustomize_install_hold_the_binarys_crds() {
         specs
     };
     let expected = specs(pointsman().arg("crds").run().await);
-    assert_eq!(expected.len(), 8);
+    assert_eq!(expected.len(), 9);
     assert!(specs(template(&json!({})).run().await) == expected);
     let kustomize = Launch::new("kubectl", part("kubectl"))
         .arg("kustomize")
@@ -409,7 +409,7 @@ fn the_chart_has_no_links_and_its_definitions_equal_the_crds() {
             .collect()
     };
     let crds = files(&repository("crds"));
-    assert_eq!(crds.len(), 8);
+    assert_eq!(crds.len(), 9);
     assert!(
         files(&repository(CHART).join("definitions")) == crds,
         "run: UPDATE_CRDS=1 cargo test --lib crds"
