@@ -3,6 +3,8 @@
 mod as_before;
 mod auth_headers;
 mod conformance;
+mod django;
+mod exchanges;
 mod peers;
 mod solver;
 mod take_over;

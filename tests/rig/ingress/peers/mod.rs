@@ -2,7 +2,6 @@
 //!
 //! For random objects our side is the compiled table, to which `parity` holds both proxies. `RIG_SEED` draws others.
 
-mod annotations;
 mod nginx;
 mod traefik;
 
@@ -44,7 +43,7 @@ fn pick<'a>(dice: &mut fastrand::Rng, options: &[&'a str]) -> &'a str {
 }
 
 /// Real Traefik, which reads the objects of `ns` with the providers that `flags` turn on. Gives its two addresses.
-fn start_traefik(ns: &Namespace, flags: &[String]) -> (Process, [SocketAddr; 2]) {
+pub fn start_traefik(ns: &Namespace, flags: &[String]) -> (Process, [SocketAddr; 2]) {
     let [web, websecure] = [free_address(), free_address()];
     let traefik = Gateway::proxy_command("traefik")
         .named("peer")
