@@ -63,6 +63,7 @@ fn every_option() -> Value {
         "otlpEndpoint": "http://localhost:4318",
         "traceRatio": 0.05,
         "dnsRecords": true,
+        "defaultCertificate": "edge/default",
         "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "traefikNamespaces": ["traefik"], "writeStatus": true, "catchAllNamespaces": ["edge"]},
         "gatewayAPI": {"infrastructureKeys": ["team"]},
         "gatewayAddresses": ["192.0.2.7"],

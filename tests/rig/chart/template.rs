@@ -60,6 +60,7 @@ fn other_value(path: &str, current: &Value) -> Value {
         (name, _) => json!(match name {
             "pullPolicy" => "Never",
             "nginxConfig" => "none",
+            "defaultCertificate" => "edge/other",
             "dnsServer" => "127.0.0.2",
             "directory" | "otlpEndpoint" => "https://localhost/other",
             "email" => "other@b.test",
