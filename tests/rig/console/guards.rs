@@ -123,6 +123,7 @@ async fn a_rollback_for_one_team_to_before_another_added_a_guard_is_refused_with
     succeeds(operator, &["rollback", &guarded]).await;
     answers_with(&stack, &host, 403).await;
 
+    map(&shop, "app", "web", shops_web.port).await;
     // Its owner may edit a guard. Nobody undoes that by accident.
     allow_only(&bank, Some("198.51.100.0/24")).await;
     bank.wait("pmsdm/admin", "Programmed=False/Held").await;

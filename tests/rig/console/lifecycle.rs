@@ -85,7 +85,13 @@ async fn a_rollback_brings_back_the_old_answers_and_holds_through_every_fault() 
         (&listed["live"], &listed["revisions"][0]["number"]),
         (&json!(before + 1), &json!(before + 1))
     );
-    let change = json!({"kind": "ServiceDomainMapping", "namespace": ns.name, "name": "app", "change": "changed"});
+    let edited_at = listed["revisions"][0]["changes"][0]["edited_at"]
+        .as_str()
+        .unwrap();
+    let change = json!({
+        "kind": "ServiceDomainMapping", "namespace": ns.name, "name": "app", "change": "changed",
+        "cause": "edit", "author": "rig", "edited_at": edited_at,
+    });
     assert_eq!(listed["revisions"][0]["changes"], json!([change]));
     let number = before.to_string();
     let next = (before + 1).to_string();
