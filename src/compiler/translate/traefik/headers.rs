@@ -64,29 +64,19 @@ pub fn apply(plan: &mut Plan, options: &Headers, field: &str) {
 
     let if_on =
         |option: &Option<bool>, value: &str| (*option == Some(true)).then(|| value.to_owned());
-    let mut unless_obsolete = |option: &str, value: &Option<String>| {
-        if value.is_some() && plan.fidelity.is_exact() {
-            plan.lose(
-                Loss::Ignored,
-                field,
-                format!("Traefik 3 sends no header for headers.{option}"),
-            );
-            return None;
-        }
-        value.clone()
-    };
+    let mut feature_policy = feature_policy.clone();
+    if plan.fidelity.is_exact() && feature_policy.take().is_some() {
+        let why = "Traefik 3 sends no header for headers.featurePolicy";
+        plan.lose(Loss::Ignored, field, why);
+    }
     let secure = [
         ("Content-Security-Policy", content_security_policy.clone()),
         (
             "Content-Security-Policy-Report-Only",
             content_security_policy_report_only.clone(),
         ),
-        (
-            "Feature-Policy",
-            unless_obsolete("featurePolicy", feature_policy),
-        ),
+        ("Feature-Policy", feature_policy),
         ("Permissions-Policy", permissions_policy.clone()),
-        ("Public-Key-Pins", unless_obsolete("publicKey", public_key)),
         ("Referrer-Policy", referrer_policy.clone()),
         (
             "X-Content-Type-Options",
@@ -112,6 +102,17 @@ pub fn apply(plan: &mut Plan, options: &Headers, field: &str) {
         secure.map(|(name, value)| (name, value.filter(|it| !it.is_empty()))),
         field,
     );
+    let pins = public_key
+        .clone()
+        .filter(|pins| !pins.is_empty() && *is_development != Some(true));
+    if pins.is_some() {
+        let when = plan
+            .fidelity
+            .is_exact()
+            .then(|| Test::equals("$scheme", "https"));
+        let header = [("Public-Key-Pins", pins)];
+        set(plan, from, Vec::from_iter(when), header, field);
+    }
     if let Some(seconds) =
         sts_seconds.filter(|seconds| *seconds != 0 && *is_development != Some(true))
     {
