@@ -17,13 +17,13 @@ const LATE: &str = "late.upgrade.localhost";
 fn history() -> Vec<(i64, Value)> {
     let of_revision = |revision: &Value| {
         let number = revision["number"].as_i64().unwrap();
-        (
-            number,
-            json!([
-                revision["created_at"],
-                api(&format!("/revisions/{number}/changes"))
-            ]),
-        )
+        let changes = api(&format!("/revisions/{number}/changes"));
+        // The last release has no other fields.
+        let released = |change: &Value| {
+            Value::from_iter(["kind", "namespace", "name", "change"].map(|it| change[it].clone()))
+        };
+        let changes = Value::from_iter(items(&changes).map(released));
+        (number, json!([revision["created_at"], changes]))
     };
     items(&api("/revisions")).map(of_revision).collect()
 }
