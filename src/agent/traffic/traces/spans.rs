@@ -122,7 +122,7 @@ fn named(mut span: Span, component: &str, outcome: Option<&Outcome>) -> Span {
         Owner::Unmatched(_) => "unmatched".into(),
     };
     span.attributes
-        .extend(labels(&owner).map(|(label, value)| text(&format!("pointsman.{label}"), value)));
+        .extend(labels(owner).map(|(label, value)| text(&format!("pointsman.{label}"), value)));
     // Caddy's span ends before Caddy turns an error into its response.
     if span.kind() == SpanKind::Server {
         span.attributes.retain(|attribute| attribute.key != STATUS);

@@ -164,7 +164,8 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         changes: changes.collect(),
         gateway: gateway
             .into_iter()
-            .filter_map(|(holds, sentence)| holds.then(|| sentence.into()))
+            .filter(|(holds, _)| *holds)
+            .map(|(_, sentence)| sentence.into())
             .collect(),
     }
 }
