@@ -265,9 +265,16 @@ fn behind_a_proxy(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         "x-forwarded-port" => has_other_scheme || script.header(change.name).is_some(),
         "x-real-ip" => exchange.source == Source::Traefik,
         "strict-transport-security" => has_other_scheme,
+        "x-forwarded-for" if change.is_of_auth() => exchange.source == Source::Traefik,
+        "x-forwarded-proto" if change.is_of_auth() => change.ours == script.header(change.name),
         _ => has_other_scheme && change.is_same_after(|text| text.replace("https://", "http://")),
     };
-    exchange.round.behind_balancer && is_derived
+    let is_redirected = has_other_scheme
+        && script.https
+        && exchange.source == Source::Traefik
+        && exchange.statuses().1 == "308"
+        && exchange.reached_no_server();
+    exchange.round.behind_balancer && (is_derived || is_redirected)
 }
 
 fn added_headers(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
