@@ -122,7 +122,11 @@ impl View {
             .verdicts
             .get(key)
             .is_some_and(|verdict| verdict.refused.is_empty());
-        if is_accepted || self.compiled.table.entries().contains_key(key) {
+        // Other projects' kinds are served in part. A refused spec of ours only closes its matches,
+        // and may hold a secret that must not be stored.
+        let is_served_in_part =
+            !key.kind.is_own() && self.compiled.table.entries().contains_key(key);
+        if is_accepted || is_served_in_part {
             self.snapshot.objects.get(key)
         } else {
             None
