@@ -21,14 +21,19 @@ pub(super) fn sort(mut rules: Vec<Rule>) -> Vec<Rule> {
         return rules;
     }
     let order = |rule: &Rule| (rule.ranked().rank_across_kinds(), rule.ranked().rank());
+    let length = |rule: &Rule| rule.route.matcher.path.length();
+    let outranks = |own: &Rule, ingress: &Rule| order(own) > order(ingress);
+    // Only a guarded expression outranks a longer path, and never on a host that namespaces share.
+    let namespace = &rules[0].owner.namespace;
+    let has_expression = rules.iter().all(|rule| rule.owner.namespace == *namespace)
+        && rules.iter().any(|rule| {
+            let conditions = &rule.route.matcher.conditions;
+            is_ingress(rule) && rule.is_guarded && conditions.path_regex.is_some()
+        });
     let mut sorted = Vec::with_capacity(rules.len());
-    for level in
-        rules.chunk_by(|a, b| a.route.matcher.path.length() == b.route.matcher.path.length())
-    {
+    for level in rules.chunk_by(|a, b| has_expression || length(a) == length(b)) {
         let (ingresses, own) = level.iter().cloned().partition(is_ingress);
-        sorted.extend(merge(ingresses, own, |own, ingress| {
-            order(own) > order(ingress)
-        }));
+        sorted.extend(merge(ingresses, own, outranks));
     }
     sorted
 }

@@ -115,7 +115,7 @@ impl Ranked<'_> {
 
     pub fn rank_across_kinds(self) -> RankAcrossKinds {
         // An expression has no length to compare, and its guard must not fall to every prefix.
-        let is_expression = self.precedence == Precedence::GatewayApi
+        let is_expression = self.precedence != Precedence::Pointsman
             && self.matcher.conditions.path_regex.is_some();
         let path_length = if is_expression && self.is_guarded {
             usize::MAX

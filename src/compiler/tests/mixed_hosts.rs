@@ -220,3 +220,27 @@ fn on_a_gateway_a_wildcard_does_not_answer_for_a_name_that_another_namespace_has
         Reached::Open(wildcard)
     );
 }
+
+#[test]
+fn an_ingresses_guarded_expression_comes_before_its_own_namespaces_prefix_and_no_others() {
+    for pattern in ["/api/admin.*", "/api/admin(?!/public)"] {
+        let mut cluster = cluster();
+        let shared = json!({"projects": ["a", "b"], "shareHosts": true});
+        cluster.own("edge/shop", "shop.test", shared);
+        let on = |path| route("shop.test", prefix(path), json!({}));
+        let open = cluster.apply(Kind::Route, "a/api", on("/api"));
+        let mut spec = ingress("pointsman", "shop.test", pattern);
+        spec["rules"][0]["http"]["paths"][0]["pathType"] = "ImplementationSpecific".into();
+        spec["annotations"] = json!({
+            "nginx.ingress.kubernetes.io/use-regex": "true",
+            "nginx.ingress.kubernetes.io/whitelist-source-range": "192.0.2.0/24",
+        });
+        let guarded = cluster.apply(Kind::Ingress, "a/admin", spec);
+        let admin = "GET shop.test/api/admin/users";
+        assert_eq!(cluster.send(admin), Reached::Guarded(guarded), "{pattern}");
+        assert_eq!(cluster.send("GET shop.test/api/cart"), Reached::Open(open));
+
+        let theirs = cluster.apply(Kind::Route, "b/theirs", on("/api/admin/users"));
+        assert_eq!(cluster.send(admin), Reached::Open(theirs), "{pattern}");
+    }
+}
