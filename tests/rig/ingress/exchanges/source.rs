@@ -12,10 +12,12 @@ pub const BALANCER: &str = "127.0.0.2";
 pub const DEFAULT_CERTIFICATE: &str = "default-certificate";
 
 /// What ingress-nginx needs to run in the rig. Pointsman is not shown these.
-const RIG_CONFIG: [(&str, &str); 7] = [
+const RIG_CONFIG: [(&str, &str); 8] = [
     ("bind-address", "127.0.0.1"),
     ("disable-ipv6", "true"),
     ("worker-processes", "1"),
+    // It would wait until the whole machine has one process with "worker" in its name.
+    ("enable-serial-reloads", "false"),
     ("access-log-path", "/dev/null"),
     ("error-log-path", "stderr"),
     ("worker-shutdown-timeout", "1s"),
