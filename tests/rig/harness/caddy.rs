@@ -5,6 +5,7 @@
 
 use std::{
     fs,
+    io::{BufRead, BufReader},
     net::SocketAddr,
     path::PathBuf,
     sync::{Arc, Weak},
@@ -26,6 +27,7 @@ pub struct CaddyReloads {
     run_dir: PathBuf,
     agent: Weak<Process>,
     agent_address: SocketAddr,
+    traffic_addresses: [SocketAddr; 3],
     /// A reload closes connections whose request has not been read, so it waits for those.
     requests: Arc<RwLock<()>>,
     /// No request starts during a reload, even one that has given up waiting for the others.
@@ -33,11 +35,17 @@ pub struct CaddyReloads {
 }
 
 impl CaddyReloads {
-    pub fn new(run_dir: PathBuf, agent: &Arc<Process>, agent_address: SocketAddr) -> Self {
+    pub fn new(
+        run_dir: PathBuf,
+        agent: &Arc<Process>,
+        agent_address: SocketAddr,
+        traffic_addresses: [SocketAddr; 3],
+    ) -> Self {
         Self {
             run_dir,
             agent: Arc::downgrade(agent),
             agent_address,
+            traffic_addresses,
             requests: Arc::default(),
             gate: Mutex::default(),
         }
@@ -85,6 +93,23 @@ impl CaddyReloads {
             {
                 ticks.tick().await;
             }
+            while self.has_old_listener() {
+                ticks.tick().await;
+            }
         }
+    }
+
+    /// Caddy closes the last config's listeners only after it has answered a load, and with them
+    /// the connections that they have just taken.
+    fn has_old_listener(&self) -> bool {
+        const LISTENING: &str = " 00000000:0000 0A ";
+        let sockets = BufReader::new(fs::File::open("/proc/net/tcp").unwrap());
+        // Listeners come first.
+        let rows = sockets.lines().skip(1).map(Result::unwrap);
+        let listeners: Vec<_> = rows.take_while(|row| row.contains(LISTENING)).collect();
+        self.traffic_addresses.iter().any(|address| {
+            let local = format!(":{:04X}{LISTENING}", address.port());
+            listeners.iter().filter(|row| row.contains(&local)).count() > 1
+        })
     }
 }

@@ -98,6 +98,7 @@ impl Gateway {
                 run_dir.clone(),
                 &agent,
                 agent_address,
+                [http_address, https_address, egress_address],
             ))
         });
         Self {
