@@ -12,10 +12,11 @@ use crate::measure::milliseconds;
 use crate::tenant::{self, host, own, route};
 use crate::{Options, progress};
 
-const FAST: Duration = Duration::from_millis(5);
-const SLOW: Duration = Duration::from_millis(100);
+/// Long enough that the gateway's own time hardly counts.
+const FAST: Duration = Duration::from_millis(25);
+const SLOW: Duration = Duration::from_millis(500);
 const CONNECTIONS: usize = 12;
-const RUN: Duration = Duration::from_secs(5);
+const RUN: Duration = Duration::from_secs(10);
 
 /// Returns its URL.
 async fn start_pod(delay: Duration) -> String {
