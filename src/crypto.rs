@@ -2,11 +2,7 @@
 
 use rustls::crypto::CryptoProvider;
 
-/// ring, which the Kubernetes and database clients use too.
-#[expect(
-    deprecated,
-    reason = "it lacks post-quantum key exchange, but client traffic ends in the proxies, not here"
-)]
+/// AWS-LC, for its post-quantum key exchange and its quick RSA. It has no CBC suite.
 pub fn provider() -> CryptoProvider {
-    rustls::crypto::ring::default_provider()
+    rustls::crypto::aws_lc_rs::default_provider()
 }

@@ -129,7 +129,9 @@ impl Installation {
 
     /// In good order if they can, so that their Leases hold up nothing that comes next.
     pub async fn stop(self) {
-        self.gateway.proxy.kill();
+        if self.gateway.has_proxy() {
+            self.gateway.proxy.kill();
+        }
         let both = async { tokio::join!(self.operator.process.stop(), self.gateway.agent.stop()) };
         let _ = timeout(Duration::from_secs(5), both).await;
     }

@@ -5,13 +5,16 @@ pub mod harness;
 
 mod api;
 mod balancing;
+mod bare_servers;
 mod certificates;
 mod client;
 mod cost;
+mod cpu;
 mod floor;
 mod installation;
 mod isolation;
 mod measure;
+mod new_objects;
 mod objects;
 mod offline;
 mod ours;
@@ -47,7 +50,7 @@ pub struct Options {
         long,
         env = "POINTSMAN_BENCH_SECTIONS",
         value_delimiter = ',',
-        default_value = "change,endpoints,traffic,start,floor,guard,telemetry,failures,certificates,sources,plain"
+        default_value = "change,apps,endpoints,traffic,cpu,start,floor,guard,telemetry,failures,certificates,sources,plain"
     )]
     sections: Vec<Section>,
     /// Whom to measure
@@ -55,7 +58,7 @@ pub struct Options {
         long,
         env = "POINTSMAN_BENCH_SYSTEMS",
         value_delimiter = ',',
-        default_value = "tuned,traefik,caddy"
+        default_value = "tuned,traefik,caddy,native"
     )]
     systems: Vec<System>,
     /// In place of the main workload, one on plain HTTP with no pods or guards, where a host's 10 routes go to this
@@ -100,6 +103,10 @@ pub enum Section {
     Change,
     /// With change: the same when each change follows the last at once
     BackToBack,
+    /// From a new app's first object to its first response, and from an Upstream's change
+    Apps,
+    /// CPU time for a request and a new connection, beside nginx and HAProxy, and an idle connection's memory
+    Cpu,
     /// From one pod's change to its first response, while ten others change each second
     Endpoints,
     /// Requests a second on the worst-placed plain route
@@ -146,6 +153,21 @@ pub enum System {
     Traefik,
     /// Pointsman with Caddy
     Caddy,
+    /// Pointsman with its own engine
+    Native,
+}
+
+impl System {
+    pub const OURS: [Self; 3] = [Self::Traefik, Self::Caddy, Self::Native];
+    pub const PROXIES: [Self; 2] = [Self::Traefik, Self::Caddy];
+
+    pub fn engine(self) -> &'static str {
+        match self {
+            Self::Shipped | Self::Tuned | Self::Traefik => "traefik",
+            Self::Caddy => "caddy",
+            Self::Native => "native",
+        }
+    }
 }
 
 /// What was measured of one system at one size. Times are in milliseconds and memory in MiB.
@@ -154,6 +176,11 @@ pub struct Figures {
     pub idle_change: Option<f64>,
     pub back_to_back_change: Option<f64>,
     pub own_share: Option<f64>,
+    pub new_app: Option<f64>,
+    pub upstream_change: Option<f64>,
+    pub cpu: BTreeMap<cpu::Load, cpu::Costs>,
+    /// In KiB.
+    pub idle_connection: Option<f64>,
     /// With the requests to other routes meanwhile.
     pub endpoint_change: Option<(f64, client::Tally)>,
     pub start: Option<f64>,
@@ -193,15 +220,10 @@ impl Options {
     }
 
     fn engines(&self) -> Vec<&'static str> {
-        let chosen = self.chosen(&[System::Traefik, System::Caddy]);
-        let name = |system| {
-            if system == System::Caddy {
-                "caddy"
-            } else {
-                "traefik"
-            }
-        };
-        chosen.into_iter().map(name).collect()
+        self.chosen(&System::OURS)
+            .into_iter()
+            .map(System::engine)
+            .collect()
     }
 
     fn largest(&self) -> u32 {

@@ -60,7 +60,18 @@ pub fn status_mib(process: &Process, field: &str) -> Option<f64> {
 
 /// In hundredths of a second.
 pub fn cpu_time(process: &Process) -> u64 {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", process.pid())).unwrap_or_default();
+    cpu_time_of(&process.pid().to_string())
+}
+
+/// nginx's workers are processes.
+pub fn cpu_time_with_children(process: &Process) -> u64 {
+    let pid = process.pid();
+    let children = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).unwrap();
+    cpu_time(process) + children.split_whitespace().map(cpu_time_of).sum::<u64>()
+}
+
+fn cpu_time_of(pid: &str) -> u64 {
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
     let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
     fields
         .skip(11)

@@ -51,14 +51,13 @@ pub fn backends(workload: &Workload) -> Vec<Value> {
             .map(|name| object("v1", "Service", Some(name), "backend", spec.clone()))
             .collect();
     }
-    let both = |route: &Route| {
-        let spec = json!({"ports": [{"name": "http", "port": route.port}]});
-        [
-            object("v1", "Service", Some(&route.namespace), &route.name, spec),
-            slice(route, 0),
-        ]
-    };
+    let both = |route| [service(route), slice(route, 0)];
     workload.routes.iter().flat_map(both).collect()
+}
+
+pub fn service(route: &Route) -> Value {
+    let spec = json!({"ports": [{"name": "http", "port": route.port}]});
+    object("v1", "Service", Some(&route.namespace), &route.name, spec)
 }
 
 pub fn slice(route: &Route, rolls: u32) -> Value {

@@ -10,11 +10,13 @@ use kube::api::{ApiResource, DynamicObject, GroupVersionKind};
 use kube::runtime::{WatchStreamExt, watcher};
 use tokio::time::timeout;
 
+use crate::bare_servers::BareServer;
+use crate::cpu::{self, Load, Target};
 use crate::harness::{Database, Postgres, condition};
 use crate::measure::{PATIENCE, milliseconds, rates, resident_mib};
 use crate::running::Running;
 use crate::workload::Shape;
-use crate::{Figures, Scene, Section, System, progress, telemetry, writes};
+use crate::{Figures, Scene, Section, System, objects, progress, telemetry, writes};
 
 /// The scene's objects exist.
 pub async fn run(scene: &mut Scene<'_>, systems: &[System]) {
@@ -61,6 +63,12 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> 
         }
     }
     note_memory(&mut figures, &running);
+    if scene.wants(Section::Apps) && system == System::Native {
+        progress("  new apps");
+        figures.new_app = subject.new_apps(scene, objects::ingress).await;
+        figures.upstream_change = subject.upstream_changes(scene).await;
+        note_memory(&mut figures, &running);
+    }
     if scene.wants(Section::Endpoints) {
         progress("  endpoints");
         figures.endpoint_change = subject.endpoint_changes(scene).await;
@@ -90,6 +98,10 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> 
                 rates([(&subject, guarded), (&subject, &last_host[0])]).await;
         }
     }
+    if scene.wants(Section::Cpu) {
+        progress("  CPU time");
+        measure_cpu(scene, &running, &mut figures).await;
+    }
     if scene.wants(Section::Telemetry) {
         progress("  series");
         figures.series = Some(telemetry::measure_series(&scene.workload, &running.gateway).await);
@@ -100,6 +112,49 @@ async fn measure(scene: &mut Scene<'_>, system: System, database: &Database) -> 
     }
     running.stop().await;
     figures
+}
+
+/// Beside a proxy, only what the relay adds.
+async fn measure_cpu(scene: &Scene<'_>, running: &Running, figures: &mut Figures) {
+    let pod = running.pod();
+    let last_host = scene.workload.hosts().last().unwrap();
+    let target = |name, server, route| Target {
+        name,
+        server,
+        route,
+    };
+    if running.gateway.has_proxy() {
+        let guarded = last_host.iter().filter(|route| route.is_guarded);
+        let mut targets = Vec::from_iter(guarded.map(|route| target("guarded", &pod, route)));
+        targets.push(target("plain", &pod, &last_host[0]));
+        let load = Load::Http2OverTls;
+        figures.cpu.insert(load, cpu::costs(load, &targets).await);
+        return;
+    }
+    let route = pod.worst_placed(scene.workload.untouched()).await;
+    figures.idle_connection = cpu::idle_connection(&running.gateway.agent, pod.ports, route).await;
+
+    let mut mapping = objects::mapping(route);
+    mapping["spec"]["protocolConfig"]["autoRedirectToHttps"] = false.into();
+    scene.api.set_spec(&mapping).await;
+    let mut on_http = route.clone();
+    on_http.is_secure = false;
+    let servers = [BareServer::nginx(route), BareServer::haproxy(route)];
+    let [nginx, haproxy] = servers.each_ref().map(BareServer::subject);
+    let targets = [
+        target("plain", &pod, route),
+        target("nginx", &nginx, route),
+        target("haproxy", &haproxy, route),
+    ];
+    for target in &targets {
+        target.server.until_served(&on_http).await;
+    }
+    for load in Load::ALL {
+        figures.cpu.insert(load, cpu::costs(load, &targets).await);
+    }
+    for server in servers {
+        server.stop().await;
+    }
 }
 
 /// Keeps the highest of the readings.
@@ -114,6 +169,9 @@ fn note_memory(figures: &mut Figures, running: &Running) {
             .chain(*most)
             .reduce(f64::max);
     }
+    figures
+        .proxy_memory
+        .take_if(|_| !running.gateway.has_proxy());
 }
 
 /// Until every mapping is Ready and Programmed in the API server.

@@ -156,6 +156,10 @@ pub async fn run(scene: &mut Scene<'_>, system: System) {
         }
     }
     figures.proxy_memory = resident_mib(&proxy);
+    if scene.wants(Section::Apps) && !shipped {
+        progress("  new apps");
+        figures.new_app = subject.new_apps(scene, scene.object).await;
+    }
     if scene.wants(Section::Endpoints) {
         progress("  endpoints");
         figures.endpoint_change = subject.endpoint_changes(scene).await;

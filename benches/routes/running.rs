@@ -38,11 +38,7 @@ impl Running {
         shape: Shape,
         database: &Database,
     ) -> Self {
-        let engine = if system == System::Caddy {
-            "caddy"
-        } else {
-            "traefik"
-        };
+        let engine = system.engine();
         cluster.namespace_named(SYSTEM_NAMESPACE).await;
         let mut agent = Gateway::command(cluster).env("POINTSMAN_LOG_FORMAT", "json");
         if shape == Shape::HttpRoute {
@@ -63,14 +59,17 @@ impl Running {
     }
 
     pub fn subject(&self) -> Subject<'_> {
-        let processes = vec![
-            &self.operator.process,
-            &self.gateway.agent,
-            &self.gateway.proxy,
-        ];
+        let mut subject = self.pod();
+        subject.processes.push(&self.operator.process);
+        subject
+    }
+
+    /// Without the operator.
+    pub fn pod(&self) -> Subject<'_> {
+        let proxy = Some(&*self.gateway.proxy).filter(|_| self.gateway.has_proxy());
         Subject {
             ports: ports(&self.gateway),
-            processes,
+            processes: proxy.into_iter().chain([&*self.gateway.agent]).collect(),
         }
     }
 

@@ -10,7 +10,6 @@ use crate::{
 };
 
 const PEERS: [System; 2] = [System::Shipped, System::Tuned];
-const OURS: [System; 2] = [System::Traefik, System::Caddy];
 
 /// A cluster and its routes.
 pub struct Scene<'a> {
@@ -95,7 +94,9 @@ fn applies(options: &Options, workload: &Workload, section: Section) -> bool {
     let is_largest = workload.routes.len() == options.largest() as usize;
     match section {
         Section::Change | Section::BackToBack | Section::Start => true,
-        Section::Endpoints | Section::Guard => is_largest && workload.shape == Shape::Real,
+        Section::Apps | Section::Cpu | Section::Endpoints | Section::Guard => {
+            is_largest && workload.shape == Shape::Real
+        }
         Section::Traffic
         | Section::Telemetry
         | Section::Failures
@@ -169,12 +170,13 @@ impl<'a> Scene<'a> {
     async fn main(mut self) {
         let sections = [
             Section::Change,
+            Section::Apps,
             Section::Endpoints,
             Section::Traffic,
             Section::Start,
         ];
         let peers = self.options.chosen(&PEERS);
-        let ours = self.options.chosen(&OURS);
+        let ours = self.options.chosen(&System::OURS);
         if !peers.is_empty() && sections.iter().any(|section| self.wants(*section)) {
             peer::install_crds(&self.api).await;
             self.api
@@ -186,13 +188,18 @@ impl<'a> Scene<'a> {
             }
         }
         if !ours.is_empty() {
+            if self.wants(Section::Apps) {
+                self.api
+                    .create_all([objects::ingress_class("pointsman.dev/ingress")])
+                    .await;
+            }
             self.create_routes(objects::mapping).await;
             ours::run(&mut self, &ours).await;
         }
     }
 
     async fn certificates(mut self, mut certified: Workload) {
-        let systems = self.options.chosen(&OURS);
+        let systems = self.options.chosen(&System::PROXIES);
         let size = certified.routes.len() as u32;
         self.create_routes(objects::mapping).await;
         ours::run(&mut self, &systems).await;
@@ -261,16 +268,8 @@ impl<'a> Scene<'a> {
 
     async fn telemetry(mut self) {
         self.create_routes(objects::mapping).await;
-        for system in self.options.chosen(&OURS) {
-            let rates = telemetry::measure_rates(
-                &self,
-                if system == System::Caddy {
-                    "caddy"
-                } else {
-                    "traefik"
-                },
-            )
-            .await;
+        for system in self.options.chosen(&System::PROXIES) {
+            let rates = telemetry::measure_rates(&self, system.engine()).await;
             self.results
                 .telemetry
                 .extend(rates.map(|rates| (system, rates)));

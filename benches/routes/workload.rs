@@ -51,6 +51,7 @@ pub struct Workload {
     pub ports: Vec<u16>,
     changes: u32,
     rolls: u32,
+    apps: usize,
 }
 
 /// The same on every run. Names differ in length and in their first letters, as real ones do.
@@ -109,6 +110,7 @@ impl Workload {
             ports: ports.to_vec(),
             changes: 0,
             rolls: 0,
+            apps: 0,
         }
     }
 
@@ -117,6 +119,18 @@ impl Workload {
         self.changes += 1;
         Route {
             prefix: format!("/changed-{}x", self.changes),
+            ..self.routes[0].clone()
+        }
+    }
+
+    /// A route on a new host, with a Service of its own, in the first namespace.
+    pub fn next_app(&mut self) -> Route {
+        self.apps += 1;
+        let number = self.routes.len() + self.apps;
+        Route {
+            number: number as u32,
+            name: format!("route-{number}"),
+            host: host(number),
             ..self.routes[0].clone()
         }
     }

@@ -11,7 +11,8 @@ image:
 # Secrets with which the pods pull their images, such as [{name: registry}].
 imagePullSecrets: []
 
-# One gateway Deployment for each: traefik, caddy or both. Caddy closes idle connections when a certificate changes.
+# One gateway Deployment for each: traefik, caddy or native. Caddy closes idle connections when a certificate changes.
+# The engine native has no proxy and no reloads. It is new, and has no record in production.
 engines: [traefik]
 # Count an object as Ready once it is in the engines' ConfigMaps. Only for proxies of your own that have no agent.
 agentless: false
@@ -22,6 +23,8 @@ trustedDomains: [localhost]
 trustedProxies: []
 # Take the client's address from a PROXY header that one of trustedProxies sends, as a TCP load balancer can.
 proxyProtocol: false
+# The oldest version of TLS that clients may use: 1.2 or 1.3.
+tlsMinVersion: "1.2"
 # Valkey or Redis, in which all gateway pods count rate limits together, such as redis://valkey.pointsman-system:6379.
 rateLimitUrl: ""
 # In place of rateLimitUrl, for a URL with a password: a Secret whose key url has it.
@@ -60,7 +63,7 @@ traceRatio: null
 # Keep a DNSEndpoint for each served host, from which external-dns makes its records. It needs that CRD.
 dnsRecords: false
 # The IP addresses, or the one host name, that statuses and DNS records give for the gateway.
-# Default: those of the load balancer of the first engine's Service.
+# Default: those of the load balancer of gateway.service.name, or of the first engine's Service.
 gatewayAddresses: []
 
 # The TLS Secret, as NAMESPACE/NAME, that is shown for hosts with no other certificate. By default that is a self-signed one.
@@ -200,6 +203,8 @@ gateway:
     # Caddy's image, of version 2.11.5 or later.
     caddy: docker.io/library/caddy:2.11.7
   service:
+    # Make one Service of this name for all engines, in place of one for each. It keeps its address when the engine changes.
+    name: ""
     # The type of each engine's Service, and of each Gateway's.
     type: LoadBalancer
     # The Service's port for HTTP.
@@ -228,7 +233,7 @@ gateway:
   proxyResources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 2Gi}
-  # The requests and limits of the agent's container.
+  # The requests and limits of the agent's container, which on the engine native is the whole pod.
   agentResources:
     requests: {cpu: 50m, memory: 64Mi}
     limits: {memory: 1Gi}

@@ -162,7 +162,7 @@ start_operator() {
   wait_for "the operator" local_curl --fail "$POINTSMAN_API/readyz"
 }
 
-# Starts an engine's proxy and agent, and sets ENGINE_HTTP, ENGINE_HTTPS, ENGINE_EGRESS, ENGINE_METRICS and ENGINE_AGENT.
+# Starts an engine's agent and proxy, and sets ENGINE_HTTP, ENGINE_HTTPS, ENGINE_EGRESS, ENGINE_METRICS and ENGINE_AGENT.
 start_gateway() {
   local engine=$1 dir=$work/$1 prefix http https egress check control probes metrics
   prefix=$(tr '[:lower:]' '[:upper:]' <<<"$engine")
@@ -176,8 +176,10 @@ start_gateway() {
     --http-listen "127.0.0.1:$http" --https-listen "127.0.0.1:$https" --egress-listen "127.0.0.1:$egress"
     --check-listen "127.0.0.1:$check" --control-listen "127.0.0.1:$control" --listen "127.0.0.1:$probes"
     --metrics-listen "127.0.0.1:$metrics")
-  mkdir -m 700 "$dir"
-  "${agent[@]}" --init
+  if [[ $engine != native ]]; then
+    mkdir -m 700 "$dir"
+    "${agent[@]}" --init
+  fi
   case $engine in
     caddy)
       start caddy env XDG_DATA_HOME="$dir/home" XDG_CONFIG_HOME="$dir/home" "$(part caddy)" run \

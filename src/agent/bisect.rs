@@ -2,9 +2,10 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use super::delivery::{Delivery, Reload};
+use super::delivery::Delivery;
 use super::desired::Desired;
-use super::proxy::LoadError;
+use super::load::Reload;
+use super::proof::LoadError;
 use super::refused::{Part, content};
 use crate::cluster::bundle::Source;
 use crate::render::KeyPair;

@@ -1,105 +1,49 @@
-//! Keeps the proxy on the wanted config, and reports what it has proven.
+//! Keeps the engine on the wanted config, and reports what it has proven.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashSet},
-    io,
-    sync::Arc,
-    time::Duration,
-};
+use std::{collections::HashSet, sync::Arc, time::Duration};
 
-use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
-use prometheus_client::metrics::{counter::Counter, family::Family, gauge::Gauge};
-use prometheus_client::registry::Registry;
+use tokio::signal::unix::Signal;
 use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
 
 use super::certificates::Certificates;
 use super::desired::Desired;
-use super::endpoints::{Endpoints, ResolvedEndpointFiles};
-use super::proxy::{LoadError, Proxy};
-use super::refused::{Refused, uses_certificate};
-use super::takeover::{Loaded, Takeover};
-use super::traffic::Traffic;
-use crate::cluster::bundle::{Ack, Source};
-use crate::compiler::panics;
-use crate::model::{Assignments, Engine, Host, ObjectKey, Table};
+use super::endpoints::Endpoints;
+use super::load::{Applied, LoadMetrics, Reload, refuse_on_panic};
+use super::native::Native;
+use super::proof::{LoadError, Prover};
+use super::refused::Refused;
+use super::reloads::{Followed, Handover, Reloads};
+use crate::cluster::bundle::Ack;
+use crate::model::Table;
 use crate::proxy::State;
-use crate::render::{self, Config, Frontend, KeyPair, Live, Sidecar};
-use tokio::signal::unix::Signal;
 
-/// How often the proxy is asked what it serves. Traefik forgets everything when it restarts.
+/// How often the engine is asked what it serves. Traefik forgets everything when it restarts.
 const PROBE_INTERVAL: Duration = Duration::from_millis(250);
 /// A proxy that is back within this time has not changed any status.
 const ABSENCE_GRACE: Duration = Duration::from_secs(5);
 /// A refusal may be temporary, such as a port that is still taken.
 const REFUSAL_RETRY: Duration = Duration::from_secs(10);
 
-pub struct Metrics {
-    pub serving: Gauge,
-    loads: Family<[(&'static str, &'static str); 1], Counter>,
-    load_seconds: Histogram,
-}
-
-impl Metrics {
-    pub fn new(registry: &mut Registry) -> Self {
-        let metrics = Self {
-            serving: Gauge::default(),
-            loads: Family::default(),
-            load_seconds: Histogram::new(exponential_buckets(0.004, 2.0, 13)),
-        };
-        registry.register(
-            "pointsman_agent_serving",
-            "Whether the proxy shows that it serves a config",
-            metrics.serving.clone(),
-        );
-        registry.register(
-            "pointsman_agent_loads",
-            "Configs handed to the proxy",
-            metrics.loads.clone(),
-        );
-        registry.register(
-            "pointsman_agent_load_seconds",
-            "Time from hand-over to proof",
-            metrics.load_seconds.clone(),
-        );
-        for result in ["loaded", "rejected"] {
-            metrics.loads.get_or_create(&[("result", result)]).inc_by(0);
-        }
-        metrics
-    }
-}
-
-/// Whether Caddy may be spared a reload. Traefik loses nothing to one, and always gets it.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Reload {
-    IfNeeded,
-    Now,
+/// What serves the clients.
+pub enum Server {
+    Proxy(Box<Reloads>),
+    Native(Box<Native>),
 }
 
 pub struct Delivery {
+    pub server: Server,
     pub state: Arc<State>,
-    pub takeover: Takeover,
-    pub traffic: Arc<Traffic>,
-    pub reload_when_quiet: Duration,
-    /// Those that the proxy was last loaded with.
-    pub loaded_certificates: BTreeMap<Source, KeyPair>,
-    /// A reload for certificates or client CAs is waiting for its turn.
-    pub is_tls_outdated: bool,
-    pub proxy: Proxy,
+    pub prover: Prover,
     pub certificates: Certificates,
-    pub frontend: Frontend,
-    pub sidecar: Sidecar,
-    pub metrics: Metrics,
+    pub metrics: LoadMetrics,
     pub tables: watch::Sender<Vec<Arc<Table>>>,
     /// `None` until there is something to say, so that a restart of the agent alone changes no status.
     pub acks: watch::Sender<Option<Ack>>,
     pub ack: Ack,
-    /// What the proxy last showed that it serves, and the proof of it.
+    /// What the engine last showed that it serves, and the proof of it.
     pub proven: Option<(Arc<Desired>, String)>,
     pub refused: Refused,
     pub endpoints: Arc<Endpoints>,
-    /// The assignments that the proven config was rendered with.
-    pub assignments: Assignments,
-    pub resolved_endpoint_files: ResolvedEndpointFiles,
 }
 
 impl Delivery {
@@ -128,35 +72,21 @@ impl Delivery {
                 // Loading a new table also loads the newest endpoints, so it does not wait for an endpoint reload.
                 biased;
                 Ok(()) = wanted.changed() => due = Some(Instant::now()),
-                _ = probes.tick() => {
-                    if let Some((_, proof)) = &self.proven && !self.proxy.serves(proof).await.unwrap_or(false) {
-                        self.metrics.serving.set(0);
-                        due = Some(Instant::now());
-                    }
-                    if self.certificates.is_choice_outdated() || (self.is_tls_outdated && self.takeover.may_reload()) {
-                        due = due.or(Some(Instant::now()));
-                    }
-                    if due.is_none() && self.takeover.settled_for() >= Some(self.reload_when_quiet) && self.is_quiet() {
-                        self.hand_back(&mut due).await;
-                    }
-                }
+                _ = probes.tick() => self.probe(&mut due).await,
                 Some(()) = hangups.recv() => self.hand_back(&mut due).await,
                 () = self.endpoints.changed() => self.follow_endpoints(&mut due).await,
             }
             // A table that came during the probe stays unseen unless it is loaded now, so the next turn finds it.
             let is_due = due.is_some_and(|due| due <= Instant::now());
             if let Some(next) = is_due.then(|| wanted.borrow_and_update().clone()).flatten() {
-                // A large config is not rendered four times a second for a proxy that is not there.
-                let result = if was_away {
-                    self.proxy.ping().await
-                } else {
-                    Ok(())
+                let mut result = match &self.server {
+                    // A large config is not rendered four times a second for a proxy that is not there.
+                    Server::Proxy(proxy) if was_away => proxy.control.ping().await,
+                    _ => Ok(()),
                 };
-                let result = if result.is_ok() {
-                    self.deliver(&next).await
-                } else {
-                    result
-                };
+                if result.is_ok() {
+                    result = self.deliver(&next).await;
+                }
                 due = self.conclude(&next, result, &mut was_away);
             }
             if self.metrics.serving.get() == 1 {
@@ -172,103 +102,63 @@ impl Delivery {
         }
     }
 
-    fn is_quiet(&self) -> bool {
-        block_in_place(|| self.traffic.idle_for()) >= self.reload_when_quiet
+    /// Does what is due with time alone.
+    async fn probe(&mut self, due: &mut Option<Instant>) {
+        if let Some((_, proof)) = &self.proven
+            && !self.prover.serves(proof).await.unwrap_or(false)
+        {
+            self.metrics.serving.set(0);
+            *due = Some(Instant::now());
+        }
+        let is_outdated = match &self.server {
+            Server::Proxy(proxy) => proxy.is_tls_due(),
+            Server::Native(native) => native.lacks_a_port(),
+        };
+        if self.certificates.is_choice_outdated() || is_outdated {
+            *due = due.or(Some(Instant::now()));
+        }
+        self.endpoints.tidy();
+        if due.is_none() && matches!(&self.server, Server::Proxy(proxy) if proxy.may_hand_back()) {
+            self.hand_back(due).await;
+        }
     }
 
     /// Reloads Caddy, so that it serves the hosts that the agent has taken over.
     async fn hand_back(&mut self, due: &mut Option<Instant>) {
-        let Some((proven, _)) = self.proven.clone() else {
+        let (Server::Proxy(proxy), Some((proven, _))) = (&self.server, self.proven.clone()) else {
             return;
         };
         // Then the report must be renewed as well.
-        let had_waiting = self.is_tls_outdated;
+        let had_waiting = proxy.is_tls_outdated;
         if self.load(proven, Reload::Now).await.is_err() || had_waiting {
             *due = Some(Instant::now());
         }
     }
 
-    /// The objects whose certificate the proxy does not have yet.
-    fn waiting_for_reload(&self) -> Vec<ObjectKey> {
-        let Some((proven, _)) = self.proven.as_ref() else {
-            return Vec::new();
-        };
-        let mut waiting = Vec::new();
-        for (source, pair) in &proven.certificates {
-            if self.loaded_certificates.get(source) != Some(pair) {
-                let users = proven
-                    .table
-                    .routes_in_scope()
-                    .filter(|(key, route)| uses_certificate(key, route, source));
-                waiting.extend(users.map(|(key, _)| key.clone()));
-            }
-        }
-        waiting
-    }
-
-    /// Loads the proven table again if its resolved endpoints have changed, whatever keeps a newer table back.
+    /// Loads the proven table again if its proxy needs that, whatever keeps a newer table back.
     async fn follow_endpoints(&mut self, due: &mut Option<Instant>) {
         let Some((proven, _)) = self.proven.clone() else {
             return;
         };
         // While a load is due, the last assignments may be ahead of what the proxy has.
-        let result = match due
-            .is_none()
-            .then(|| block_in_place(|| self.endpoints.reassign()))
-            .flatten()
-        {
-            Some(changed) => self.follow_pods(proven, changed).await,
-            None => self.assign_anew(proven).await,
+        let changed = match due {
+            None => block_in_place(|| self.endpoints.reassign()),
+            Some(_) => None,
+        };
+        let assign = || block_in_place(|| self.endpoints.assign(&[&proven.table]));
+        let followed = match (&mut self.server, changed) {
+            (Server::Proxy(proxy), Some(changed)) => proxy.follow_pods(&proven.table, changed),
+            (Server::Proxy(proxy), None) => proxy.follow_all(&assign()),
+            (Server::Native(_), Some(_)) => return,
+            (Server::Native(_), None) => return drop(assign()),
+        };
+        let result = match followed {
+            Ok(Followed::NeedsReload) => self.load(proven, Reload::IfNeeded).await,
+            other => other.map(drop),
         };
         if result.is_err() {
             *due = Some(Instant::now());
         }
-    }
-
-    async fn follow_pods(
-        &mut self,
-        proven: Arc<Desired>,
-        changed: Assignments,
-    ) -> Result<(), LoadError> {
-        if render::changes_hands(&self.assignments, &changed)
-            || (self.ack.engine == Engine::Traefik
-                && render::dials_any(&proven.table, &self.sidecar, &changed))
-        {
-            return self.load(proven, Reload::IfNeeded).await;
-        }
-        self.write_resolved_endpoints(|files, sidecar| files.write(sidecar, &changed))?;
-        self.assignments.extend(changed);
-        Ok(())
-    }
-
-    async fn assign_anew(&mut self, proven: Arc<Desired>) -> Result<(), LoadError> {
-        let assignments = block_in_place(|| self.endpoints.assign(&[&proven.table]));
-        let has_same_backends = || {
-            assignments.len() == self.assignments.len()
-                && !render::changes_hands(&self.assignments, &assignments)
-        };
-        if assignments == self.assignments {
-            Ok(())
-        } else if self.ack.engine == Engine::Caddy && has_same_backends() {
-            self.write_resolved_endpoints(|files, sidecar| files.write_all(sidecar, &assignments))
-                .map(|()| self.assignments = assignments)
-        } else {
-            self.load(proven, Reload::IfNeeded).await
-        }
-    }
-
-    fn write_resolved_endpoints(
-        &mut self,
-        write: impl FnOnce(&mut ResolvedEndpointFiles, &Sidecar) -> io::Result<()>,
-    ) -> Result<(), LoadError> {
-        if self.ack.engine != Engine::Caddy {
-            return Ok(());
-        }
-        block_in_place(|| write(&mut self.resolved_endpoint_files, &self.sidecar)).map_err(|error| {
-            LoadError::Refused(format!(
-                "its backends cannot be written to the run folder ({error}); give that more room"
-            ))
-        })
     }
 
     /// Puts the result in the report, and returns when to try again.
@@ -282,34 +172,20 @@ impl Delivery {
         if let Err(error) = &result
             && !(is_away && *was_away)
         {
-            // A Traefik that is too old exits at its start.
-            let hint = if is_away {
-                format!(
+            let hint = match &self.server {
+                // A Traefik that is too old exits at its start.
+                Server::Proxy(proxy) if is_away => format!(
                     "; if it does not start, note that {}",
-                    self.proxy.version_hint()
-                )
-            } else {
-                String::new()
+                    proxy.control.version_hint()
+                ),
+                _ => String::new(),
             };
             tracing::warn!(checksum = wanted.checksum, "{error}{hint}");
         }
         *was_away = is_away;
         match result {
             Ok(()) => {
-                let lacking = wanted.lacking.iter().map(|key| {
-                    (
-                        key.clone(),
-                        "a Secret that it needs has not reached the gateway".to_owned(),
-                    )
-                });
-                let mut reasons = self.refused.by_object(&wanted.table);
-                reasons.extend(lacking);
-                for key in self.waiting_for_reload() {
-                    reasons.entry(key).or_insert_with(|| {
-                        "its certificate waits for Caddy's next reload, within a minute".into()
-                    });
-                }
-                self.ack.report(&wanted.checksum, reasons.into_iter());
+                self.report(wanted);
                 None
             }
             Err(LoadError::Refused(why)) => {
@@ -318,6 +194,25 @@ impl Delivery {
             }
             Err(LoadError::Away(_) | LoadError::NotShown(_)) => Some(Instant::now()),
         }
+    }
+
+    fn report(&mut self, wanted: &Desired) {
+        let mut reasons = self.refused.by_object(&wanted.table);
+        for key in &wanted.lacking {
+            let why = "a Secret that it needs has not reached the gateway";
+            reasons.insert(key.clone(), why.into());
+        }
+        match (&self.server, &self.proven) {
+            (Server::Proxy(proxy), Some((proven, _))) => {
+                for key in proxy.waiting_for_reload(proven) {
+                    let why = "its certificate waits for Caddy's next reload, within a minute";
+                    reasons.entry(key).or_insert_with(|| why.into());
+                }
+            }
+            (Server::Proxy(_), None) => {}
+            (Server::Native(native), _) => self.ack.ports = native.listener_ports(),
+        }
+        self.ack.report(&wanted.checksum, reasons.into_iter());
     }
 
     async fn deliver(&mut self, wanted: &Arc<Desired>) -> Result<(), LoadError> {
@@ -339,198 +234,94 @@ impl Delivery {
         next: Arc<Desired>,
         reload: Reload,
     ) -> Result<(), LoadError> {
-        refuse_on_panic(|| next.table.virtual_hosts())?;
-        block_in_place(|| refuse_malformed_patterns(&next.table))?;
-        let next = block_in_place(|| self.certificates.choose(next));
         let serving = self.proven.as_ref().map(|(proven, _)| proven.table.clone());
-
-        let tables = Vec::from_iter(
-            [&*next.table]
-                .into_iter()
-                .chain(serving.as_deref().filter(|it| **it != *next.table)),
-        );
-        let mut assignments = block_in_place(|| self.endpoints.assign(&tables));
-        // Before the load, so that the relay knows every route that the proxy hands it.
-        self.state.table.store(Some(next.table.clone()));
-        self.tables.send_replace(
-            [next.table.clone()]
-                .into_iter()
-                .chain(serving.clone())
-                .collect(),
-        );
-        self.write_resolved_endpoints(|files, sidecar| files.write_all(sidecar, &assignments))?;
-
-        let endpoints = self.endpoints.clone();
-        let applying = self.apply(&next, &assignments, reload);
-        let proof = endpoints.keep_assigned(&tables, applying).await?;
-
+        refuse_on_panic(|| next.table.virtual_hosts())?;
+        block_in_place(|| refuse_malformed_patterns(&next.table, serving.as_deref()))?;
+        let next = block_in_place(|| self.certificates.choose(next));
+        let proof = self.apply(&next, serving, reload).await?;
         self.tables.send_replace(vec![next.table.clone()]);
-        if tables.len() > 1 {
-            let kept: HashSet<_> = next.table.backends().collect();
-            assignments.retain(|backend, _| kept.contains(backend));
-            // This ends the probes of the backends that are gone.
-            self.endpoints.touch();
-        }
-        self.assignments = assignments;
-        self.resolved_endpoint_files.collect();
         self.metrics.serving.set(1);
         self.proven = Some((next, proof));
         Ok(())
     }
 
-    /// Gives the proof of the config that the proxy then has.
+    /// Gives the proof of the config that the engine then has.
     async fn apply(
         &mut self,
         next: &Desired,
-        assignments: &Assignments,
+        serving: Option<Arc<Table>>,
         reload: Reload,
     ) -> Result<String, LoadError> {
-        let config = self.render(next, assignments, &BTreeSet::new())?;
-        let wanted = config.outline.clone();
-        let proof = match self.take_over(&config, reload).await {
-            Some(proof) if self.is_tls_outdated => return Ok(proof),
-            Some(proof) => proof,
-            None => {
-                let changed = wanted
-                    .as_ref()
-                    .map(|wanted| self.takeover.changed_hosts(wanted));
-                let mut result = self.hand_to_proxy(next, config).await;
-                // The agent serves the routes that Caddy refuses, so they need not hold up the rest.
-                if let Some(changed) = changed
-                    && !changed.is_empty()
-                    && let Err(error @ LoadError::Refused(_)) = &result
-                {
-                    tracing::warn!("{error}; trying with the changed hosts relayed");
-                    let config = self.render(next, assignments, &changed)?;
-                    result = self.hand_to_proxy(next, config).await;
-                }
-                if let Some(wanted) = &wanted
-                    && result.is_ok()
-                    && let Err(error) = self.takeover.mark(wanted)
-                {
-                    tracing::warn!(%error, "cannot mark the relayed hosts in the run folder");
-                }
-                result?
+        let both = [next.table.clone()].into_iter().chain(serving.clone());
+        let both = Vec::from_iter(both);
+        let earlier = serving.as_deref().filter(|it| **it != *next.table);
+        let tables = Vec::from_iter([&*next.table].into_iter().chain(earlier));
+        let proxy = match &mut self.server {
+            Server::Proxy(proxy) => proxy,
+            Server::Native(native) => {
+                block_in_place(|| self.endpoints.assign_added(&tables));
+                self.tables.send_replace(both);
+                let applied = native.apply(next, &self.state, &self.metrics).await?;
+                return prove(&mut self.certificates, &self.prover, applied).await;
             }
         };
-        self.is_tls_outdated = false;
-        self.loaded_certificates.clone_from(&next.certificates);
-        if let Err(error) = self.certificates.prove().await {
-            // A proxy that has just restarted serves no certificate, which is no certificate's fault.
-            let has_config = self.proxy.serves(&proof).await?;
-            return Err(if has_config {
-                error
-            } else {
-                LoadError::Away("it has lost its config".into())
-            });
-        }
-        Ok(proof)
-    }
-
-    fn render(
-        &self,
-        next: &Desired,
-        assignments: &Assignments,
-        relayed_hosts: &BTreeSet<Host>,
-    ) -> Result<Config, LoadError> {
-        let default_certificate = next.default_certificate();
-        let live = Live {
-            default_certificate: default_certificate
-                .as_ref()
-                .map(|(pair, name)| (*pair, name.as_str())),
-            assignments,
-            table: &next.table,
-            frontend: &self.frontend,
-            sidecar: &self.sidecar,
-            certificates: next.certificates.values().collect(),
-            authorities: &next.authorities,
-            relayed_hosts,
+        let assignments = block_in_place(|| self.endpoints.assign(&tables));
+        // Before the load, so that the relay knows every route that the proxy hands it.
+        self.state.table.store(Some(next.table.clone()));
+        self.tables.send_replace(both);
+        let handover = Handover {
+            metrics: &self.metrics,
+            last_proof: self.proven.as_ref().map(|(_, proof)| proof),
         };
-        refuse_on_panic(|| render::live(self.ack.engine, &live))
-    }
-
-    /// Takes the changed hosts over, and gives the proof of the config that Caddy keeps. `None` if
-    /// the proxy must be reloaded.
-    async fn take_over(&mut self, config: &Config, reload: Reload) -> Option<String> {
-        let wanted = config.outline.as_ref()?;
-        let Loaded { proof, outline } = self.takeover.loaded()?;
-        if reload == Reload::Now
-            || outline.frame != wanted.frame
-            || !self.proxy.serves(proof).await.ok()?
-        {
-            return None;
+        let applying = async {
+            let applied = proxy.apply(next, &assignments, reload, handover).await?;
+            prove(&mut self.certificates, &self.prover, applied).await
+        };
+        let proof = self.endpoints.keep_assigned(&tables, applying).await?;
+        let mut assignments = Arc::unwrap_or_clone(assignments);
+        if earlier.is_some() {
+            let kept: HashSet<_> = next.table.backends().collect();
+            assignments.retain(|backend, _| kept.contains(backend));
+            // This ends the probes of the backends that are gone.
+            self.endpoints.touch();
         }
-        let proof = proof.clone();
-        self.is_tls_outdated = outline.tls != wanted.tls;
-        if self.is_tls_outdated && self.is_quiet() {
-            return None;
-        }
-        if self.is_tls_outdated && self.takeover.may_reload() {
-            self.takeover.count_reload();
-            return None;
-        }
-        block_in_place(|| self.takeover.mark(wanted)).ok()?;
-        Some(proof)
-    }
-
-    /// Gives the config's proof.
-    async fn hand_to_proxy(
-        &mut self,
-        next: &Desired,
-        mut config: Config,
-    ) -> Result<String, LoadError> {
-        let proof = config.proof.clone();
-        let outline = config.outline.take();
-        if !self.proxy.serves(&proof).await.unwrap_or(false) {
-            tracing::info!(
-                checksum = next.checksum,
-                bytes = config.json.len(),
-                "handed over"
-            );
-            let started = Instant::now();
-            let result = self.proxy.load(config).await;
-            if !matches!(result, Err(LoadError::Away(_))) {
-                let outcome = if result.is_ok() { "loaded" } else { "rejected" };
-                self.metrics
-                    .loads
-                    .get_or_create(&[("result", outcome)])
-                    .inc();
-            }
-            result?;
-            self.metrics
-                .load_seconds
-                .observe(started.elapsed().as_secs_f64());
-        } else if self
-            .proven
-            .as_ref()
-            .is_none_or(|(_, proven)| *proven != proof)
-        {
-            self.proxy.check_whole().await?;
-        }
-        if let Some(outline) = outline {
-            block_in_place(|| {
-                self.takeover.note_loaded(Loaded {
-                    proof: proof.clone(),
-                    outline,
-                })
-            });
-        }
+        proxy.settle(assignments);
         Ok(proof)
     }
 }
 
-/// A panic counts as a refusal by the proxy, so that bisection finds the object that causes it and
-/// the other objects are served.
-fn refuse_on_panic<T>(work: impl FnOnce() -> T) -> Result<T, LoadError> {
-    block_in_place(|| panics::catch(work))
-        .map_err(|cause| LoadError::Refused(format!("Pointsman fails to render it ({cause})")))
+/// Gives the config's proof, once handshakes have shown its certificates too.
+async fn prove(
+    certificates: &mut Certificates,
+    prover: &Prover,
+    applied: Applied,
+) -> Result<String, LoadError> {
+    if applied.has_certificates
+        && let Err(error) = certificates.prove().await
+    {
+        // A proxy that has just restarted serves no certificate, which is no certificate's fault.
+        return Err(match prover.serves(&applied.proof).await? {
+            true => error,
+            false => LoadError::Away("it has lost its config".into()),
+        });
+    }
+    Ok(applied.proof)
 }
 
 /// A proxy refuses them itself, but sees none on the hosts that are relayed. There the requests of
-/// a guarded route would go on to the next.
-fn refuse_malformed_patterns(table: &Table) -> Result<(), LoadError> {
-    let routes = table.routes_in_scope();
-    let mut patterns = routes.flat_map(|(_, route)| route.matcher.patterns());
+/// a guarded route would go on to the next. Those of the table that is served have been checked.
+fn refuse_malformed_patterns(table: &Table, serving: Option<&Table>) -> Result<(), LoadError> {
+    let changed = match serving {
+        Some(serving) => table.differences(serving),
+        None => table.entries().keys().collect(),
+    };
+    let entries = changed
+        .into_iter()
+        .filter_map(|key| table.entries().get(key));
+    let routes = entries.flat_map(|entry| entry.routes());
+    let mut patterns = routes
+        .filter(|route| route.gateway() == table.scope())
+        .flat_map(|route| route.matcher.patterns());
     match patterns.find(|pattern| pattern.is_malformed()) {
         Some(pattern) => Err(LoadError::Refused(format!(
             "{:?} is no pattern",

@@ -40,7 +40,57 @@ pub struct Desired {
     pub lacking: Vec<ObjectKey>,
 }
 
+/// The Secrets that have reached the gateway.
+pub struct Secrets<'a> {
+    pub values: &'a SecretValues,
+    pub pairs: &'a BTreeMap<Source, KeyPair>,
+}
+
 impl Desired {
+    /// `is_expected` says whether the gateway is to get a Secret at all.
+    pub fn new(
+        checksum: String,
+        table: Arc<Table>,
+        Secrets { values, pairs }: Secrets<'_>,
+        is_expected: impl Fn(&SecretName) -> bool,
+    ) -> Self {
+        let brought = table.certificates();
+        let is_used = |source: &Source| match source {
+            Source::Copy(name) => brought.contains(name),
+            Source::Issued(host) => table
+                .virtual_hosts()
+                .get(host)
+                .is_some_and(|virtual_host| virtual_host.wants_certificate),
+        };
+        let certificates = pairs.iter().filter(|(source, _)| is_used(source));
+        let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
+        let missing = table.secret_uses().filter(|(_, name, key)| {
+            let data = values.get(name);
+            data.is_none_or(|data| *key != EVERY_KEY && !data.contains_key(*key))
+                && is_expected(name)
+        });
+        let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
+        let dependents = table.dependents(&lacking);
+        lacking.extend(dependents.into_iter().map(|(route, _)| route));
+        let authorities = table.routes_in_scope().filter_map(|(_, route)| {
+            let authority = route.client_ca.as_ref()?;
+            let name = (authority.namespace.clone(), authority.secret.clone());
+            let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
+            Some((name, x509::with_separate_blocks(pem).into()))
+        });
+        let default_pair = table
+            .default_certificate()
+            .and_then(|name| pairs.get(&Source::Copy(name.clone())));
+        Self {
+            checksum,
+            certificates: certificates.collect(),
+            default_pair: default_pair.cloned(),
+            authorities: authorities.collect(),
+            lacking: lacking.into_iter().cloned().collect(),
+            table: table.clone(),
+        }
+    }
+
     /// With a name by which Caddy knows it.
     pub fn default_certificate(&self) -> Option<(&KeyPair, String)> {
         let pair = self.default_pair.as_ref()?;
@@ -186,19 +236,19 @@ fn key_pairs(
     earlier: &BTreeMap<Source, KeyPair>,
 ) -> BTreeMap<Source, KeyPair> {
     let pairs = fetcher.held().iter().filter_map(|(source, secret)| {
-        let certificate =
-            x509::with_separate_blocks(str::from_utf8(secret.data.get("tls.crt")?).ok()?);
-        let key = str::from_utf8(secret.data.get("tls.key")?).ok()?;
-        let same = earlier
-            .get(source)
-            .filter(|pair| *pair.certificate == *certificate && *pair.key == *key);
-        let pair = same.cloned().unwrap_or_else(|| KeyPair {
-            certificate: certificate.into(),
-            key: key.into(),
-        });
-        Some((source.clone(), pair))
+        let pair = key_pair(&secret.data)?;
+        let same = earlier.get(source).filter(|earlier| **earlier == pair);
+        Some((source.clone(), same.cloned().unwrap_or(pair)))
     });
     pairs.collect()
+}
+
+pub fn key_pair(data: &BTreeMap<String, Vec<u8>>) -> Option<KeyPair> {
+    let text = |key: &str| str::from_utf8(data.get(key)?).ok();
+    Some(KeyPair {
+        certificate: x509::with_separate_blocks(text("tls.crt")?).into(),
+        key: text("tls.key")?.into(),
+    })
 }
 
 fn secret_values(fetcher: &SecretFetcher) -> SecretValues {
@@ -313,51 +363,12 @@ impl Known {
 
     fn wanted(&self, values: &SecretValues, fetcher: &SecretFetcher) -> Option<(Desired, Instant)> {
         let (table, Index { checksum, .. }, assembled) = self.table.as_ref()?;
-        let brought = table.certificates();
-        let is_used = |source: &Source| match source {
-            Source::Copy(name) => brought.contains(name),
-            Source::Issued(host) => table
-                .virtual_hosts()
-                .get(host)
-                .is_some_and(|virtual_host| virtual_host.wants_certificate),
+        let secrets = Secrets {
+            values,
+            pairs: &self.pairs,
         };
-        let certificates = self.pairs.iter().filter(|(source, _)| is_used(source));
-        let certificates = certificates.map(|(source, pair)| (source.clone(), pair.clone()));
-        let missing = table.secret_uses().filter(|(_, name, key)| {
-            values
-                .get(name)
-                .is_none_or(|data| *key != EVERY_KEY && !data.contains_key(*key))
-        });
-        let missing = missing.filter(|(_, name, _)| fetcher.needs(&Source::Copy(name.clone())));
-        let mut lacking: BTreeSet<_> = missing.map(|(object, ..)| object).collect();
-        lacking.extend(
-            table
-                .dependents(&lacking)
-                .into_iter()
-                .map(|(route, _)| route),
-        );
-        let lacking = lacking.into_iter().cloned().collect();
-        let authorities = table.routes_in_scope().filter_map(|(_, route)| {
-            let authority = route.client_ca.as_ref()?;
-            let name = (authority.namespace.clone(), authority.secret.clone());
-            let pem = str::from_utf8(values.get(&name)?.get(CA_KEY)?).ok()?;
-            Some((name, x509::with_separate_blocks(pem).into()))
-        });
-        let certificates = certificates.collect();
-        let authorities = authorities.collect();
-        Some((
-            Desired {
-                checksum: checksum.clone(),
-                table: table.clone(),
-                certificates,
-                default_pair: table
-                    .default_certificate()
-                    .and_then(|name| self.pairs.get(&Source::Copy(name.clone())))
-                    .cloned(),
-                authorities,
-                lacking,
-            },
-            *assembled,
-        ))
+        let is_expected = |name: &SecretName| fetcher.needs(&Source::Copy(name.clone()));
+        let desired = Desired::new(checksum.clone(), table.clone(), secrets, is_expected);
+        Some((desired, *assembled))
     }
 }

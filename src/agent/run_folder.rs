@@ -7,8 +7,9 @@ use ring::rand::{SecureRandom, SystemRandom};
 use serde::{Deserialize, Serialize};
 
 use super::Options;
-use crate::model::{Engine, to_json};
-use crate::render::{self, KeyPair, PROOF_DOMAIN, Sidecar, Telemetry};
+use super::certificates::self_signed;
+use crate::model::{ProxyKind, to_json};
+use crate::render::{self, KeyPair, Sidecar, Telemetry};
 
 /// Kept for the life of the pod, so that a restarted agent renders the same config and needs no reload.
 #[derive(Serialize, Deserialize)]
@@ -18,9 +19,9 @@ struct Keys {
 }
 
 /// Makes what is missing, and writes the files that the proxy starts from.
-pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
+pub fn prepare(proxy: ProxyKind, options: &Options) -> anyhow::Result<Sidecar> {
     anyhow::ensure!(
-        options.engine != Engine::Caddy || !options.kept_headers.keeps_all(),
+        proxy != ProxyKind::Caddy || !options.kept_headers.keeps_all(),
         "Caddy keeps only the headers that it is told by name; write them as in --keep-underscore-headers=api_key,trace.id"
     );
     let at = |what: &str| {
@@ -55,14 +56,14 @@ pub fn prepare(options: &Options) -> anyhow::Result<Sidecar> {
         control: options.control,
         run_dir,
         kept_headers: options.kept_headers.clone(),
-        relays_all: options.engine == Engine::Traefik && !options.kept_headers.0.is_empty(),
+        relays_all: proxy == ProxyKind::Traefik && !options.kept_headers.0.is_empty(),
         telemetry: Telemetry {
-            waits_for_quiet: options.engine == Engine::Caddy,
+            waits_for_quiet: proxy == ProxyKind::Caddy,
             ..options.telemetry
         },
     };
     super::traffic::create_proxy_log(&sidecar.request_log()).with_context(|| at("write to"))?;
-    for (name, text) in render::startup(options.engine, &options.frontend, &sidecar) {
+    for (name, text) in render::startup(proxy, &options.frontend, &sidecar) {
         write_private(&sidecar.run_dir.join(name), text.as_bytes())
             .with_context(|| at("write to"))?;
     }
@@ -74,18 +75,9 @@ fn generate() -> anyhow::Result<Keys> {
     SystemRandom::new()
         .fill(&mut secret)
         .map_err(|_| anyhow::anyhow!("the system gives no random numbers"))?;
-    let key = rcgen::KeyPair::generate()?;
-    let mut params = rcgen::CertificateParams::new([PROOF_DOMAIN.to_owned()])?;
-    params
-        .distinguished_name
-        .push(rcgen::DnType::CommonName, "Pointsman default certificate");
-    let default_certificate = KeyPair {
-        certificate: params.self_signed(&key)?.pem().into(),
-        key: key.serialize_pem().into(),
-    };
     Ok(Keys {
         secret: hex::encode(secret),
-        default_certificate,
+        default_certificate: self_signed()?,
     })
 }
 

@@ -1,5 +1,6 @@
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, process::ExitCode};
 
+use anyhow::Context;
 use clap::{Args, builder::BoolishValueParser};
 
 use super::flags::{self, FrontendFlags, HeaderFlags};
@@ -10,17 +11,18 @@ use crate::model::Balance;
 use crate::model::{Engine, ObjectKey};
 use crate::render::listener_ports;
 
-const MIN_MEMORY_LIMIT: u64 = 16 << 20;
+pub const MIN_MEMORY_LIMIT: u64 = 16 << 20;
+pub const DEFAULT_MEMORY_LIMIT: u64 = 1 << 30;
 
 #[derive(Args)]
 pub struct Agent {
-    /// The proxy that runs beside this agent
+    /// The proxy that runs beside this agent; with native there is none, and the agent takes clients' connections itself
     #[arg(long, env = "POINTSMAN_ENGINE", value_enum, ignore_case = true)]
     engine: Engine,
     /// One of the operator's --engines, whose ConfigMap to follow; by default --engine
     #[arg(long, env = "POINTSMAN_BUNDLE_ENGINE", value_enum, ignore_case = true)]
     bundle_engine: Option<Engine>,
-    /// A folder shared with the proxy and nothing else; the proxy starts from caddy.json or traefik.yaml in it
+    /// A folder shared with Caddy or Traefik and nothing else; the proxy starts from caddy.json or traefik.yaml in it
     #[arg(
         long,
         env = "POINTSMAN_RUN_DIR",
@@ -39,15 +41,15 @@ pub struct Agent {
         default_value = "127.0.0.1:9021"
     )]
     listen: SocketAddr,
-    /// Where to take the requests that the proxy hands over, on loopback
+    /// Where to take the requests that Caddy or Traefik hands over, on loopback
     #[arg(long, env = "POINTSMAN_CHECK_LISTEN", value_name = "IP:PORT", default_value = "127.0.0.1:9081", value_parser = loopback)]
     check_listen: SocketAddr,
     #[command(flatten)]
     frontend: FrontendFlags,
     /// Serve this Gateway, and not what the chart's own pods do; the operator sets it
-    #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway, requires = "listeners")]
+    #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway)]
     gateway: Option<ObjectKey>,
-    /// The Gateway's ports, such as 80:http,443:https; the first of each protocol is on --http-listen or --https-listen
+    /// The Gateway's ports, such as 80:http,443:https; the first of each protocol is on --http-listen or --https-listen. Without it, native follows the Gateway's listeners
     #[arg(long, env = "POINTSMAN_LISTENERS", value_name = "PORTS", value_delimiter = ',', value_parser = listener, requires = "gateway")]
     listeners: Vec<(u16, bool)>,
     /// Where the proxy listens for workloads that call out
@@ -64,8 +66,8 @@ pub struct Agent {
     /// How this pod reaches Services, for objects that do not say, in place of the operator's --balance
     #[arg(long, env = "POINTSMAN_BALANCE", value_enum, ignore_case = true)]
     balance: Option<Balance>,
-    /// The memory limit of the agent's container, in bytes; relayed requests may hold half of it
-    #[arg(long, env = "POINTSMAN_MEMORY_LIMIT", value_name = "BYTES", default_value = "1073741824", value_parser = clap::value_parser!(u64).range(MIN_MEMORY_LIMIT..))]
+    /// The memory limit of the agent's container, in bytes; requests may hold half of it, and native's other connections a quarter
+    #[arg(long, env = "POINTSMAN_MEMORY_LIMIT", value_name = "BYTES", default_value_t = DEFAULT_MEMORY_LIMIT, value_parser = clap::value_parser!(u64).range(MIN_MEMORY_LIMIT..))]
     memory_limit: u64,
     /// On Caddy, the agent serves changed hosts until there has been no request and no change for this long; then it reloads Caddy, as it does at SIGHUP
     #[arg(long, env = "POINTSMAN_RELOAD_WHEN_QUIET", value_name = "DURATION", default_value = "30s", value_parser = humantime::parse_duration)]
@@ -88,13 +90,16 @@ pub struct Agent {
 
 impl Agent {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        self.server.start_logging();
+        self.server.log.start_logging();
         let mut frontend = self.frontend.frontend()?;
         let ports = BTreeMap::from_iter(self.listeners);
-        frontend.listeners = self
-            .gateway
-            .is_some()
-            .then(|| listener_ports(&ports, frontend.http, frontend.https));
+        anyhow::ensure!(
+            self.gateway.is_none() || !ports.is_empty() || self.engine == Engine::Native,
+            "{} must know a Gateway's ports when it starts; give --listeners",
+            self.engine
+        );
+        frontend.listeners =
+            (!ports.is_empty()).then(|| listener_ports(&ports, frontend.http, frontend.https));
         let options = Options {
             gateway: self.gateway,
             engine: self.engine,
@@ -123,7 +128,9 @@ impl Agent {
             pod_ip: self.telemetry.pod_ip,
         };
         if self.init {
-            agent::prepare(&options).map(drop)
+            let proxy = self.engine.proxy();
+            let proxy = proxy.context("the engine native has no run folder; leave --init out")?;
+            agent::prepare(proxy, &options).map(drop)
         } else {
             super::runtime::block_on(agent::run(options))
         }?;

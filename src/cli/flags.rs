@@ -9,7 +9,7 @@ use crate::api::TenantLimits;
 use crate::compiler::validate::{Checked, validate};
 use crate::compiler::{IngressSettings, Settings};
 use crate::model::KeptHeaders;
-use crate::model::{Balance, DestinationRules, Host, Kind, ObjectKey, SecretName};
+use crate::model::{Balance, DestinationRules, Host, Kind, ObjectKey, SecretName, TlsVersion};
 use crate::render::Frontend;
 
 // Its variable is not POINTSMAN_NAMESPACE, which is the operator's own namespace.
@@ -69,7 +69,7 @@ pub struct PermissionFlags {
 /// For the operator, its agents and the commands that stand in for them alike.
 #[derive(Args, Clone, Debug)]
 pub struct HeaderFlags {
-    /// Pass these request headers although their names have _ or .; with no names all of them, which only Traefik can
+    /// Pass these request headers although their names have _ or .; with no names all of them, which Caddy cannot
     #[arg(long, env = "POINTSMAN_KEEP_UNDERSCORE_HEADERS", value_name = "NAMES", value_delimiter = ',', num_args = 0..=1, require_equals = true, default_missing_value = "*", value_parser = KeptHeaders::parse_name, help_heading = "Headers")]
     keep_underscore_headers: Vec<String>,
 }
@@ -342,14 +342,23 @@ pub struct FrontendFlags {
         default_value = "0.0.0.0:8443"
     )]
     pub https_listen: SocketAddr,
-    /// The HTTPS port that clients see, for redirects
-    #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", default_value_t = 443, value_parser = clap::value_parser!(u16).range(1..))]
-    pub public_https_port: u16,
+    /// The HTTPS port that clients see, for redirects [default: 443; for serve, that of --https-listen]
+    #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
+    pub public_https_port: Option<u16>,
     #[command(flatten)]
     proxies: TrustedProxiesFlag,
     /// Take the client's address from a PROXY v1 or v2 header that one of --trusted-proxies sends
     #[arg(long, env = "POINTSMAN_PROXY_PROTOCOL", value_parser = BoolishValueParser::new(), num_args = 0..=1, require_equals = true, default_value = "false", default_missing_value = "true", value_name = "BOOL")]
     pub proxy_protocol: bool,
+    /// The oldest version of TLS that clients may use
+    #[arg(
+        long,
+        env = "POINTSMAN_TLS_MIN_VERSION",
+        value_name = "VERSION",
+        value_enum,
+        default_value = "1.2"
+    )]
+    tls_min_version: TlsVersion,
 }
 
 #[derive(Args, Clone, Debug)]
@@ -382,10 +391,11 @@ impl FrontendFlags {
         );
         Ok(Frontend {
             proxy_protocol: self.proxy_protocol,
+            tls_min_version: self.tls_min_version,
             listeners: None,
             http: self.http_listen,
             https: self.https_listen,
-            public_https_port: self.public_https_port,
+            public_https_port: self.public_https_port.unwrap_or(443),
             trusted_proxies: self.proxies.ranges(),
         })
     }

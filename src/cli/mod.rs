@@ -27,6 +27,7 @@ mod render;
 mod replay;
 mod request_counts;
 mod runtime;
+mod serve;
 mod server;
 mod telemetry;
 mod token;
@@ -41,7 +42,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use output::print;
 use runtime::block_on;
 
-/// Routes traffic through Caddy and Traefik, from Kubernetes objects.
+/// Routes traffic through Caddy, Traefik or its own engine, from Kubernetes objects.
 #[derive(Parser)]
 #[command(name = "pointsman", version)]
 struct Cli {
@@ -53,8 +54,10 @@ struct Cli {
 enum Command {
     /// Run the controllers
     Operator(Box<operator::Operator>),
-    /// Run beside a proxy: load it, prove what it serves, and run its plugins
+    /// Run a gateway: load its proxy or take clients' connections, prove what is served, and run plugins
     Agent(Box<agent::Agent>),
+    /// Serve the routes in some files, with no cluster, and follow edits to them
+    Serve(Box<serve::Serve>),
     /// Print the CustomResourceDefinitions
     Crds,
     /// Print the proxy config that the operator would write
@@ -106,6 +109,7 @@ impl Command {
         match self {
             Self::Operator(operator) => operator.run(),
             Self::Agent(agent) => agent.run(),
+            Self::Serve(command) => command.run(),
             Self::Crds => print(&crate::api::crds_yaml()?),
             Self::Render(command) => command.run(),
             Self::Check(command) => command.run(),

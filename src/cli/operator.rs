@@ -24,7 +24,7 @@ pub struct Operator {
         env = "POINTSMAN_ENGINES",
         value_enum,
         value_delimiter = ',',
-        default_value = "caddy,traefik",
+        default_value = "caddy,traefik,native",
         ignore_case = true
     )]
     engines: Vec<Engine>,
@@ -97,7 +97,7 @@ pub struct Operator {
         default_value = "pointsman-api-keys"
     )]
     api_keys_secret: String,
-    /// The Service in the operator's namespace whose load balancer has the gateway's address [default: pointsman-traefik, or pointsman-caddy if that is the only engine]
+    /// The Service in the operator's namespace whose load balancer has the gateway's address [default: pointsman-traefik, or without that engine the first other's]
     #[arg(long, env = "POINTSMAN_GATEWAY_SERVICE", value_name = "NAME")]
     gateway_service: Option<String>,
     /// The gateway's IP addresses or its host name, in place of that Service's
@@ -126,7 +126,7 @@ pub struct Operator {
 
 impl Operator {
     pub fn run(mut self) -> anyhow::Result<ExitCode> {
-        self.server.start_logging();
+        self.server.log.start_logging();
         self.engines.sort();
         self.engines.dedup();
         let has_name = self
@@ -149,10 +149,13 @@ impl Operator {
             "--ingress-status is for other controllers' classes; give --ingress-classes too"
         );
         settings.ingress.trusts_proxies = Some(!frontend.trusted_proxies.is_empty());
-        let engine = if self.engines.contains(&Engine::Traefik) {
-            Engine::Traefik
-        } else {
-            Engine::Caddy
+        anyhow::ensure!(
+            !self.agentless || self.engines.iter().any(|engine| engine.proxy().is_some()),
+            "--agentless is for Caddy and Traefik; add one to --engines, or remove it"
+        );
+        let engine = match self.engines.first() {
+            Some(&first) if !self.engines.contains(&Engine::Traefik) => first,
+            _ => Engine::Traefik,
         };
         let options = Options {
             gateway_service: self

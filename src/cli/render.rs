@@ -8,7 +8,7 @@ use clap::{Args, builder::BoolishValueParser};
 use super::findings;
 use super::flags::{self, FrontendFlags, NamespaceFlag, ServingFlags};
 use super::output::{self, Format};
-use crate::model::{Engine, ObjectKey};
+use crate::model::{ObjectKey, ProxyKind};
 use crate::offline::manifests;
 use crate::render::{agentless, listener_ports, needing_an_agent};
 
@@ -27,7 +27,7 @@ pub struct Render {
     namespace: NamespaceFlag,
     /// The proxy whose config to print
     #[arg(long, env = "POINTSMAN_ENGINE")]
-    engine: Engine,
+    engine: ProxyKind,
     /// Print this Gateway's config, in place of that of the chart's own pods
     #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway)]
     gateway: Option<ObjectKey>,
@@ -46,13 +46,13 @@ pub struct Render {
 impl Render {
     pub fn run(self) -> anyhow::Result<ExitCode> {
         ensure!(
-            !self.static_config || self.engine == Engine::Traefik,
+            !self.static_config || self.engine == ProxyKind::Traefik,
             "Caddy has one config file; leave --static out"
         );
         let key = match self.engine {
-            Engine::Caddy => "caddy.json",
-            Engine::Traefik if self.static_config => "static.yaml",
-            Engine::Traefik => "dynamic.yaml",
+            ProxyKind::Caddy => "caddy.json",
+            ProxyKind::Traefik if self.static_config => "static.yaml",
+            ProxyKind::Traefik => "dynamic.yaml",
         };
         let (table, refused) = {
             let manifests = findings::read(&self.files, self.namespace.or_default())?;
@@ -91,9 +91,9 @@ impl Render {
             .remove(key)
             .with_context(|| format!("{} has no {key}", self.engine))?;
         match (self.output, self.engine) {
-            (Format::Json, Engine::Traefik) => output::json(&crate::model::yaml::from_own_str::<
-                serde_json::Value,
-            >(&config)?)?,
+            (Format::Json, ProxyKind::Traefik) => output::json(
+                &crate::model::yaml::from_own_str::<serde_json::Value>(&config)?,
+            )?,
             _ => output::exact(|out| out.write_all(config.as_bytes()))?,
         }
         Ok(output::exit_code(refused))

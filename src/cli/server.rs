@@ -1,4 +1,4 @@
-//! What the two long-running commands, the operator and the agent, have in common.
+//! What the long-running commands have in common.
 
 use std::{io::IsTerminal, time::Duration};
 
@@ -18,6 +18,13 @@ pub struct ServerFlags {
     /// How long after its last renewal a Lease runs out
     #[arg(long, env = "POINTSMAN_LEASE_DURATION", value_name = "DURATION", default_value = "15s", value_parser = lease_duration)]
     pub lease_duration: Duration,
+    #[command(flatten)]
+    pub log: LogFlags,
+}
+
+#[derive(Args, Debug)]
+#[command(next_help_heading = "Process")]
+pub struct LogFlags {
     /// The form of the log, which goes to standard error
     #[arg(long, env = "POINTSMAN_LOG_FORMAT", value_enum, default_value_t = LogFormat::Text)]
     log_format: LogFormat,
@@ -49,7 +56,9 @@ impl ServerFlags {
             )
         })
     }
+}
 
+impl LogFlags {
     pub fn start_logging(&self) {
         // Libraries stay quiet at any level: what they log of requests and responses can hold a Secret.
         let filter = Targets::new()

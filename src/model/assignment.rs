@@ -1,6 +1,8 @@
 //! Where each backend's requests go just now. This is state: it is in no table, bundle or revision.
 
-use std::{collections::HashMap, net::SocketAddr, sync::Arc};
+use std::{net::SocketAddr, sync::Arc};
+
+use foldhash::HashMap;
 
 use super::{Backend, Name};
 

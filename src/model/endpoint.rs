@@ -126,6 +126,11 @@ impl Endpoint {
         }
     }
 
+    /// Whether `address` is [`Self::address`].
+    pub fn is_written_as(&self, address: &str) -> bool {
+        address.starts_with(&*self.host) && address == self.address()
+    }
+
     /// The host, with the port unless it is the scheme's own.
     pub fn authority(&self) -> String {
         if self.port == if self.tls { 443 } else { 80 } {

@@ -1,6 +1,10 @@
 //! Host names.
 
-use std::{borrow::Borrow, fmt, sync::Arc};
+use std::{
+    borrow::{Borrow, Cow},
+    fmt,
+    sync::Arc,
+};
 
 use icu_properties::CodePointMapData;
 use icu_properties::props::{GeneralCategory, GeneralCategoryGroup};
@@ -124,6 +128,17 @@ impl Host {
     pub fn is_covered_by(&self, pattern: &str) -> bool {
         self.as_str() == pattern
             || Self::wildcard_over(&self.0).is_some_and(|wildcard| wildcard == pattern)
+    }
+}
+
+/// The name in a Host header: in lower case, with no port and no trailing dot.
+pub fn bare_host(header: &str) -> Cow<'_, str> {
+    let colon = header.bytes().rposition(|byte| byte == b':');
+    let name = &header[..colon.unwrap_or(header.len())];
+    let name = name.strip_suffix('.').unwrap_or(name);
+    match name.bytes().any(|byte| byte.is_ascii_uppercase()) {
+        true => name.to_ascii_lowercase().into(),
+        false => name.into(),
     }
 }
 

@@ -7,6 +7,13 @@ use super::{Host, ObjectKey, SecretName, is_default};
 /// A Gateway's proxies put the listener's port in this header, in place of any that a client sent.
 pub const PORT_HEADER: &str = "X-Forwarded-Port";
 
+/// Where a pod of the engine `native` listens for a Gateway's port. It depends on no other listener, so
+/// that listeners can come and go while the pod runs. It is above the pod's own ports, and below
+/// those that the kernel gives to outgoing connections.
+pub fn native_pod_port(port: u16) -> u16 {
+    10_000 + port % 20_000
+}
+
 /// Tells the listeners of one Gateway apart.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct ListenerId {

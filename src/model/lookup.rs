@@ -7,7 +7,7 @@ use super::{
     ACME_CHALLENGE_PATH, Action, ClientCa, Details, FilterChain, Filters, FixedResponse, Forward,
     Host, Location, Name, ObjectKey, PathMatch, PathPrefix, Refusal, ReplyKind, Request,
     RequestHead, RequestTarget, Return, Returned, Route, Rule, SignInStep, Table, Variables,
-    VirtualHost, Weighted, find_filter, is_preflight,
+    VirtualHost, Weighted, bare_host, find_filter, is_preflight,
 };
 
 /// What a load balancer in front may ask for. The proxy answers 200 by itself.
@@ -134,46 +134,36 @@ impl Table {
 
     /// The CAs of the clients of the host in a Host header.
     pub fn client_ca(&self, host: &str) -> Option<&ClientCa> {
-        self.virtual_hosts_for(host)[0]?.1.client_ca.as_deref()
+        let virtual_host = self.virtual_hosts().get(&*bare_host(host))?;
+        virtual_host.client_ca.as_deref()
     }
 
     /// The host or wildcard that serves a Host header.
     pub fn virtual_host_name(&self, host: &str) -> Option<&Host> {
-        self.virtual_hosts_for(host)
-            .into_iter()
-            .flatten()
-            .next()
-            .map(|(name, _)| name)
+        self.serving(host).map(|(name, _)| name)
     }
 
     /// The virtual host that serves a Host header, which may be a wildcard.
     pub fn virtual_host_for(&self, host: &str) -> Option<&Arc<VirtualHost>> {
-        self.virtual_hosts_for(host)
-            .into_iter()
-            .flatten()
-            .next()
-            .map(|(_, virtual_host)| virtual_host)
+        self.serving(host).map(|(_, virtual_host)| virtual_host)
     }
 
-    /// The virtual host of a Host header's own name, and that of the nearest wildcard over it.
-    fn virtual_hosts_for(&self, host: &str) -> [Option<(&Host, &Arc<VirtualHost>)>; 2] {
-        let host = host
-            .rsplit_once(':')
-            .map_or(host, |(name, _)| name)
-            .to_ascii_lowercase();
-        let host = host.strip_suffix('.').unwrap_or(&host);
+    fn serving(&self, host: &str) -> Option<(&Host, &Arc<VirtualHost>)> {
+        let host = bare_host(host);
+        let own = self.virtual_hosts().get_key_value(&*host);
+        own.or_else(|| self.nearest_wildcard(&host))
+    }
+
+    fn nearest_wildcard(&self, host: &str) -> Option<(&Host, &Arc<VirtualHost>)> {
         let find = |name: &str| self.virtual_hosts().get_key_value(name);
         let deeper = || match self.scope() {
             Some(_) => Host::wildcards_over(host)
                 .find_map(|name| find(&name).filter(|(_, virtual_host)| virtual_host.any_depth)),
             None => find("*"),
         };
-        [
-            find(host),
-            Host::wildcard_over(host)
-                .and_then(|wildcard| find(wildcard.as_str()))
-                .or_else(deeper),
-        ]
+        Host::wildcard_over(host)
+            .and_then(|wildcard| find(wildcard.as_str()))
+            .or_else(deeper)
     }
 
     fn decide_ingress(
@@ -328,7 +318,9 @@ impl Table {
     }
 
     fn ingress_losers(&self, host: &str, head: RequestHead<'_>) -> Vec<(ObjectKey, String)> {
-        let [exact, wildcard] = self.virtual_hosts_for(host);
+        let host = bare_host(host);
+        let exact = self.virtual_hosts().get_key_value(&*host);
+        let wildcard = self.nearest_wildcard(&host);
         let rules = exact
             .or(wildcard)
             .map_or(&[][..], |(_, virtual_host)| &virtual_host.rules);

@@ -38,6 +38,8 @@ pub enum Refusal {
     Unpublished,
     Overloaded,
     LoopDetected,
+    InvalidRequest,
+    MisdirectedRequest,
 }
 
 impl Refusal {
@@ -155,6 +157,14 @@ impl Refusal {
             Self::LoopDetected => (
                 508,
                 "The request has passed the gateway too often, so its route leads back to it.",
+            ),
+            Self::InvalidRequest => (
+                400,
+                "The request's Host, or the length of its body, is missing or ambiguous.",
+            ),
+            Self::MisdirectedRequest => (
+                421,
+                "This host needs a TLS connection of its own, as one of them asks for client certificates.",
             ),
             Self::Unpublished => (503, "The gateway's configuration is unpublished."),
         }

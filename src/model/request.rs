@@ -1,6 +1,6 @@
 //! A request, read as both proxies read it.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{borrow::Cow, net::IpAddr, sync::Arc};
 
 use percent_encoding::{AsciiSet, percent_decode_str, percent_encode};
 
@@ -95,7 +95,7 @@ impl RequestTarget {
         let (path, query) = target
             .split_once('?')
             .map_or((target, None), |(path, query)| (path, Some(query)));
-        let decoded: Vec<u8> = percent_decode_str(path).collect();
+        let decoded: Cow<'_, [u8]> = percent_decode_str(path).into();
         if !path.starts_with('/') || !has_whole_escapes(path) || has_dot_segment(&decoded) {
             return Err(Refusal::InvalidPath);
         }
@@ -117,10 +117,7 @@ impl RequestTarget {
 
     /// As a backend reads it that decodes `%2F` and merges slashes. `None` if that changes nothing.
     pub fn normalized(&self) -> Option<Self> {
-        if !["//", "%2F", "%2f"]
-            .iter()
-            .any(|odd| self.path.contains(odd))
-        {
+        if !has_empty_segment(self.path.as_bytes()) && !self.has_escape(&["%2F", "%2f"]) {
             return None;
         }
         let path = with_merged_slashes(&self.path.replace("%2F", "/").replace("%2f", "/"));
@@ -132,9 +129,11 @@ impl RequestTarget {
 
     /// Whether some backends read the path without parts of it, or with other separators than slashes.
     pub(super) fn has_parameters(&self) -> bool {
-        [";", "%3B", "%3b", "%5C", "%5c"]
-            .iter()
-            .any(|odd| self.path.contains(odd))
+        self.path.contains(';') || self.has_escape(&["%3B", "%3b", "%5C", "%5c"])
+    }
+
+    fn has_escape(&self, escapes: &[&str]) -> bool {
+        self.path.contains('%') && escapes.iter().any(|escape| self.path.contains(escape))
     }
 
     /// All other ways in which backends read such a path. Servlet containers drop each segment's `;parameters`, IIS
@@ -200,11 +199,14 @@ impl RequestTarget {
 
     /// The path and query with `strip` taken off and `add` put in front.
     pub fn rewritten(&self, strip: &PathPrefix, add: &BasePath) -> String {
-        let path = [add.as_str(), self.after(strip).unwrap_or(&self.path)].concat();
-        let path = if path.is_empty() { "/" } else { &path };
-        self.query
-            .as_ref()
-            .map_or_else(|| path.to_owned(), |query| format!("{path}?{query}"))
+        let mut path = [add.as_str(), self.after(strip).unwrap_or(&self.path)];
+        if path == ["", ""] {
+            path[0] = "/";
+        }
+        match &self.query {
+            Some(query) => [path[0], path[1], "?", query].concat(),
+            None => path.concat(),
+        }
     }
 
     /// The first value of a parameter of the query, decoded.
@@ -250,6 +252,15 @@ impl RequestTarget {
 
     /// What follows `prefix`, whose segments are compared decoded. So `%2F` never ends one.
     fn after(&self, prefix: &PathPrefix) -> Option<&str> {
+        let alike = (self.path.bytes().zip(prefix.as_str().bytes()))
+            .take_while(|(sent, wanted)| sent == wanted && *sent != b'%')
+            .count();
+        // Only an escape can make up for a difference.
+        match self.path.as_bytes().get(alike) {
+            Some(b'%') => {}
+            None | Some(b'/') if alike == prefix.as_str().len() => return self.path.get(alike..),
+            _ => return None,
+        }
         prefix
             .segments()
             .try_fold(self.path.as_str(), |rest, wanted| {

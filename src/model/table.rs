@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap, HashSet},
+    sync::atomic::{AtomicU64, Ordering},
     sync::{Arc, OnceLock},
 };
 
@@ -54,6 +55,7 @@ pub struct GlobalSettings {
 /// worked out on first use.
 #[derive(Debug, Default)]
 pub struct Table {
+    id: TableId,
     pub gateway: GlobalSettings,
     entries: BTreeMap<ObjectKey, Entry>,
     /// The Gateway whose virtual hosts these are, or none for those of the chart's own pods.
@@ -61,6 +63,17 @@ pub struct Table {
     index: OnceLock<Index>,
     gateways_by_policy: OnceLock<HashMap<ObjectKey, BTreeSet<Option<ObjectKey>>>>,
     pub(super) virtual_hosts: OnceLock<BTreeMap<Host, Arc<VirtualHost>>>,
+}
+
+/// No two tables of a process have the same, so what follows from one can be kept without keeping it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TableId(u64);
+
+impl Default for TableId {
+    fn default() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+    }
 }
 
 /// A namespace and an alias.
@@ -120,6 +133,10 @@ impl Table {
         }
     }
 
+    pub fn id(&self) -> TableId {
+        self.id
+    }
+
     pub fn scope(&self) -> Option<&ObjectKey> {
         self.scope.as_ref()
     }
@@ -133,6 +150,12 @@ impl Table {
         self.all_listeners()
             .filter(move |(of, _)| *of == gateway)
             .map(|(_, listener)| listener)
+    }
+
+    /// In a Gateway's scope, the port to which its clients are sent for HTTPS.
+    pub fn https_port(&self) -> Option<u16> {
+        let secure = self.listeners(self.scope()?).filter(|it| it.secure);
+        secure.map(|it| it.id.port).min()
     }
 
     fn all_listeners(&self) -> impl Iterator<Item = (&ObjectKey, &Listener)> {

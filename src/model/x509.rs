@@ -10,6 +10,7 @@ use rustls::{
 };
 use x509_parser::extensions::{GeneralName, ParsedExtension};
 use x509_parser::objects::{oid_registry, oid2abbrev};
+use x509_parser::oid_registry::OID_PKCS1_RSAENCRYPTION;
 use x509_parser::x509::{AttributeTypeAndValue, X509Name};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -107,6 +108,7 @@ pub struct Leaf {
     pub addresses: Vec<IpAddr>,
     /// Its name in ACME Renewal Information (RFC 9773), if it has an authority key identifier.
     pub renewal_id: Option<String>,
+    pub is_rsa: bool,
 }
 
 impl Leaf {
@@ -147,7 +149,9 @@ impl Leaf {
                     .join("."),
             )
         });
+        let is_rsa = parsed.public_key().algorithm.algorithm == OID_PKCS1_RSAENCRYPTION;
         Some(Self {
+            is_rsa,
             der,
             validity,
             common_name,

@@ -324,9 +324,12 @@ fn fitting(
     frontend: &Frontend,
     room: usize,
 ) -> Option<BTreeMap<&'static str, String>> {
+    let Some(proxy) = engine.proxy() else {
+        return Some(BTreeMap::new());
+    };
     let render = || {
         (render::least_agentless_bytes(table) <= room)
-            .then(|| render::agentless(engine, table, frontend))
+            .then(|| render::agentless(proxy, table, frontend))
     };
     // Agents need only the index, and each leaves out the object that causes a panic.
     let files = panics::catch(render)

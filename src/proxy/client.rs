@@ -3,10 +3,14 @@
 use std::net::{IpAddr, SocketAddr};
 
 use base64::prelude::*;
-use http::HeaderMap;
+use http::{HeaderMap, HeaderName};
 use ipnet::IpNet;
 
 use crate::render::wire;
+
+pub const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The certificate that the proxy has verified, as DER.
 pub fn certificate(headers: &HeaderMap) -> Option<Vec<u8>> {
@@ -22,9 +26,7 @@ pub fn certificate(headers: &HeaderMap) -> Option<Vec<u8>> {
 }
 
 pub fn is_secure(headers: &HeaderMap) -> bool {
-    let said = headers
-        .get("x-forwarded-proto")
-        .map(|proto| proto.as_bytes());
+    let said = headers.get(X_FORWARDED_PROTO).map(|proto| proto.as_bytes());
     said.is_some_and(|proto| {
         proto.eq_ignore_ascii_case(b"https") || proto.eq_ignore_ascii_case(b"wss")
     })
@@ -34,7 +36,7 @@ pub fn is_secure(headers: &HeaderMap) -> bool {
 pub fn address(headers: &HeaderMap, trusted: &[IpNet]) -> Option<IpAddr> {
     nearest_untrusted(
         headers
-            .get_all("x-forwarded-for")
+            .get_all(X_FORWARDED_FOR)
             .iter()
             .map(|line| line.as_bytes()),
         trusted,

@@ -41,18 +41,18 @@ pub struct Finished {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct SpanIds {
     pub trace: [u8; 16],
-    /// The proxy's span.
-    pub proxy: [u8; 8],
+    /// The proxy's span. With no proxy it is the client's, if that has one.
+    pub parent: Option<[u8; 8]>,
     /// The relay's own below it, if the request is relayed and the trace is recorded.
     pub relay: Option<[u8; 8]>,
 }
 
 impl SpanIds {
-    pub fn from_hex(trace: &str, proxy: &str) -> Option<Self> {
+    pub fn from_hex(trace: &str, parent: &str) -> Option<Self> {
         use hex::FromHex;
         Some(Self {
             trace: FromHex::from_hex(trace).ok()?,
-            proxy: FromHex::from_hex(proxy).ok()?,
+            parent: Some(FromHex::from_hex(parent).ok()?),
             relay: None,
         })
     }

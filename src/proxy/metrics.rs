@@ -1,6 +1,6 @@
 //! The data plane's own metrics. None of them names a tenant.
 
-use std::{fmt, sync::Arc, time::Instant};
+use std::{fmt, sync::Arc, time::Duration};
 
 use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
@@ -29,30 +29,35 @@ impl Collector for HeldMemory {
 }
 
 pub struct Metrics {
-    checks: Family<[(&'static str, &'static str); 1], Counter>,
+    allowed: Counter,
+    denied: Counter,
+    limited: Counter,
+    failed: Counter,
     seconds: Histogram,
     overloaded: Counter,
 }
 
 impl Metrics {
     pub fn register(registry: &mut Registry, budgets: Arc<Budgets>) -> Self {
+        let checks = Family::<[(&str, &str); 1], Counter>::default();
+        let of = |outcome| checks.get_or_create_owned(&[("outcome", outcome)]);
         let metrics = Self {
+            allowed: of("allowed"),
+            denied: of("denied"),
+            limited: of("limited"),
+            failed: of("failed"),
             overloaded: Counter::default(),
-            checks: Family::default(),
             seconds: Histogram::new(exponential_buckets(0.000_1, 2.5, 13)),
         };
-        for outcome in ["allowed", "denied", "limited", "failed"] {
-            drop(metrics.checks.get_or_create(&[("outcome", outcome)]));
-        }
         // The encoder adds `_total`.
         registry.register(
             "pointsman_agent_checks",
-            "Requests checked for the proxy",
-            metrics.checks.clone(),
+            "Requests that the agent has checked",
+            checks,
         );
         registry.register(
             "pointsman_agent_check_seconds",
-            "Time taken to check a request",
+            "Time taken by a request's rate limits and plugins",
             metrics.seconds.clone(),
         );
         let help = "Requests that were refused because their tenant had too many under way";
@@ -69,20 +74,17 @@ impl Metrics {
         self.overloaded.inc();
     }
 
-    pub async fn measure<T>(
-        &self,
-        check: impl Future<Output = Result<T, Denial>>,
-    ) -> Result<T, Denial> {
-        let start = Instant::now();
-        let result = check.await;
-        let outcome = match result.as_ref().map_err(|denial| denial.0.status().as_u16()) {
-            Ok(_) => "allowed",
-            Err(429) => "limited",
-            Err(500..) => "failed",
-            Err(_) => "denied",
+    pub fn count_check<T>(&self, result: &Result<T, Denial>) {
+        let counter = match result.as_ref().map_err(|denial| denial.0.status().as_u16()) {
+            Ok(_) => &self.allowed,
+            Err(429) => &self.limited,
+            Err(500..) => &self.failed,
+            Err(_) => &self.denied,
         };
-        self.checks.get_or_create(&[("outcome", outcome)]).inc();
-        self.seconds.observe(start.elapsed().as_secs_f64());
-        result
+        counter.inc();
+    }
+
+    pub fn time_check(&self, taken: Duration) {
+        self.seconds.observe(taken.as_secs_f64());
     }
 }

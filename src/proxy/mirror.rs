@@ -122,7 +122,7 @@ impl Copy {
             .ok()?;
         let tenant = self.ticket.tenant().clone();
         let admitted =
-            AdmittedRequest::new(&self.table, tenant, self.forward, &target, self.call).ok()?;
+            AdmittedRequest::new(&self.table, tenant, self.forward, target, self.call).ok()?;
         let response = forwarder
             .forward(&mut self.head, &admitted, self.body, &mut None)
             .await;

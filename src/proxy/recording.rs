@@ -1,6 +1,7 @@
 //! Follows a request to its end, however it ends: to report it, and to give back what it holds.
 
 use std::{
+    net::IpAddr,
     pin::Pin,
     sync::Arc,
     task::{Context, Poll, ready},
@@ -9,8 +10,8 @@ use std::{
 
 use axum::body::Body;
 use bytes::Bytes;
-use http::{HeaderMap, Response, request::Parts};
-use hyper::body::{Frame, SizeHint};
+use http::{HeaderMap, HeaderName, Response, request::Parts};
+use hyper::body::{Body as _, Frame, SizeHint};
 
 use super::backend::{Buffers, TunnelEnd};
 use super::body::Paced;
@@ -19,9 +20,9 @@ use super::{Finished, SpanIds, request};
 
 /// Counts, logs and traces requests.
 pub trait Recorder: Send + Sync {
-    fn record(&self, request: Finished);
+    fn record(&self, request: &mut Finished);
 
-    /// Puts the relay between the proxy and the backend in a request's trace, if there is one.
+    /// Puts the relay before the backend in a request's trace, if there is one.
     fn join_trace(&self, headers: &mut HeaderMap) -> Option<SpanIds>;
 
     /// Takes a batch of the proxy's own spans, and says whether it could be read. It may block.
@@ -33,14 +34,23 @@ pub struct Recording {
     /// Once the request is admitted.
     pub ticket: Option<Ticket>,
     pub encoder_memory: Option<Reservation>,
+    /// For the part of its body that may come before it is asked for.
+    pub window_memory: Option<Reservation>,
+    /// A load balancer's health check is not.
+    pub is_reported: bool,
     started: Instant,
     recorder: Arc<dyn Recorder>,
 }
 
 impl Recording {
-    pub fn begin(recorder: Arc<dyn Recorder>, head: &Parts) -> Self {
+    pub fn begin(recorder: Arc<dyn Recorder>, head: &Parts, client: IpAddr) -> Self {
         Self {
-            request: Finished::begin(head.method.as_str(), request::host(head), head.uri.path()),
+            request: Finished {
+                client: Some(client),
+                ..Finished::begin(head.method.as_str(), request::host(head), head.uri.path())
+            },
+            window_memory: None,
+            is_reported: true,
             ticket: None,
             encoder_memory: None,
             started: Instant::now(),
@@ -59,35 +69,41 @@ impl Recording {
             });
             return response;
         }
+        // From here on, a body that is not read is charged as a stalled one.
+        self.window_memory = None;
         let buffers = response.extensions_mut().remove::<Buffers>();
+        if response.body().is_end_stream() {
+            return response;
+        }
         let stall = self.ticket.as_ref().zip(buffers);
         let stall =
             stall.map(|(ticket, Buffers(bytes))| StallCharge::new(ticket.tenant().clone(), bytes));
-        response.map(|body| {
-            let recorded = Recorded {
-                body,
-                recording: self,
-            };
-            match stall {
-                Some(stall) => Body::new(Paced::new(recorded, stall)),
-                None => Body::new(recorded),
-            }
-        })
+        let (mut head, body) = response.into_parts();
+        let recorded = Recorded {
+            body,
+            recording: self,
+        };
+        let Some(stall) = stall else {
+            return Response::from_parts(head, Body::new(recorded));
+        };
+        let mut paced = Paced::new(recorded, stall);
+        head.extensions.insert(paced.pacing());
+        Response::from_parts(head, Body::new(paced))
     }
 }
 
 impl Drop for Recording {
     fn drop(&mut self) {
-        let request = std::mem::replace(&mut self.request, Finished::begin("", "", ""));
-        self.recorder.record(Finished {
-            duration: self.started.elapsed(),
-            ..request
-        });
+        if self.is_reported {
+            self.request.duration = self.started.elapsed();
+            self.recorder.record(&mut self.request);
+        }
     }
 }
 
 fn grpc_status(fields: &HeaderMap) -> Option<u8> {
-    fields.get("grpc-status")?.to_str().ok()?.parse().ok()
+    const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
+    fields.get(GRPC_STATUS)?.to_str().ok()?.parse().ok()
 }
 
 struct Recorded {

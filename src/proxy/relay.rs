@@ -1,17 +1,18 @@
-//! Takes a request from the proxy in front, finds its route, and gives the response.
+//! Finds a request's route, and gives the response.
 
 use std::{
+    io,
     net::IpAddr,
     sync::{Arc, Weak},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
-use axum::{body::Body, response::IntoResponse};
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
+use axum::body::Body;
+use http::{HeaderMap, HeaderValue, Response, header, request::Parts};
 use prometheus_client::registry::Registry;
-use subtle::ConstantTimeEq;
 use tokio_util::task::TaskTracker;
 
+use super::arrival::{Arrival, Downstream, Entrance};
 use super::backend::{BackendClient, Dialer};
 use super::body::RequestBody;
 use super::budgets::{Budgets, Tenant};
@@ -23,16 +24,15 @@ use super::metrics::Metrics;
 use super::mirror::{self, Original};
 use super::recording::{Recorder, Recording};
 use super::request::{self, AdmittedRequest};
+use super::server::Workers;
 use super::{Callers, Dependencies, Settings, client, direct};
 use crate::model::{
     CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
     PORT_HEADER, PageService, Peer, Refusal, Request, Series, Table, Weighted, x509,
 };
 use crate::plugin::{Call, Changes, Denial, Proofs, credentials};
-use crate::render::wire;
 
 const TIDY_INTERVAL: Duration = Duration::from_secs(60);
-const MAX_SPAN_BATCH_BYTES: usize = 32 * 1024 * 1024;
 /// What a request holds besides its head: two connections, and a chunk on its way in each.
 const REQUEST_BYTES: usize = 64 * 1024;
 /// A head is in a buffer that has grown by doubling, and is written out again.
@@ -42,12 +42,13 @@ pub struct Relay {
     settings: Settings,
     forwarder: Arc<Forwarder>,
     callers: Arc<dyn Callers>,
-    recorder: Arc<dyn Recorder>,
+    pub(super) recorder: Arc<dyn Recorder>,
     budgets: Arc<Budgets>,
     error_pages: ErrorPages,
     pod_limits: PodLimits,
     metrics: Metrics,
-    /// Connections from the proxy, and those that were upgraded.
+    pub(super) workers: Workers,
+    /// The connections that requests come on, and those that were upgraded.
     pub(super) tasks: TaskTracker,
 }
 
@@ -59,6 +60,7 @@ enum Admission {
         target: String,
         call: Box<Call>,
         tenant: Tenant,
+        downstream: Downstream,
     },
     Respond {
         response: Response<Body>,
@@ -81,7 +83,7 @@ impl Relay {
         settings: Settings,
         dependencies: Dependencies,
         registry: &mut Registry,
-    ) -> Arc<Self> {
+    ) -> io::Result<Arc<Self>> {
         let Dependencies {
             state,
             resolver,
@@ -113,10 +115,11 @@ impl Relay {
             callers,
             recorder,
             budgets,
+            workers: Workers::start()?,
             tasks,
         });
         tokio::spawn(tidy(Arc::downgrade(&relay)));
-        relay
+        Ok(relay)
     }
 
     /// The rate limits that this pod counts.
@@ -124,57 +127,47 @@ impl Relay {
         self.forwarder.checker.limits.clone()
     }
 
-    pub(super) async fn respond(&self, head: Parts, body: RequestBody) -> Response<Body> {
-        let table = self.forwarder.state.table.load_full();
-        if !self.is_from_proxy(&head.headers) {
-            let response =
-                direct::to_anyone(&head, table.as_deref(), self.settings.public_https_port);
-            return response
-                .unwrap_or_else(|refusal| direct::denial(refusal.into(), &head.headers));
-        }
-        if head
-            .headers
-            .get(wire::PORT)
-            .is_some_and(|port| port == wire::TRACES)
-        {
-            return self.receive_spans(body).await.into_response();
-        }
-        let mut recording = Recording::begin(self.recorder.clone(), &head);
-        let response = match table {
-            Some(table) => self.relay(&table, head, body, &mut recording).await,
+    /// For a drain. It ends when every connection has.
+    pub(super) async fn until_idle(&self) {
+        self.tasks.close();
+        self.tasks.wait().await;
+    }
+
+    pub(super) fn respond_to_anyone(&self, head: &Parts) -> Result<Response<Body>, Refusal> {
+        let table = self.forwarder.state.table.load();
+        direct::to_anyone(head, table.as_deref(), self.settings.public_https_port)
+    }
+
+    pub(super) async fn respond(
+        &self,
+        mut head: Parts,
+        body: RequestBody,
+        arrival: Arrival,
+    ) -> Response<Body> {
+        let mut recording = Recording::begin(self.recorder.clone(), &head, arrival.client);
+        let response = match &self.forwarder.state.table.load_full() {
+            Some(table) => {
+                self.relay(table, &mut head, body, arrival, &mut recording)
+                    .await
+            }
             None => direct::denial(Refusal::Unavailable.into(), &head.headers),
         };
         recording.follow(response)
     }
 
-    fn is_from_proxy(&self, headers: &HeaderMap) -> bool {
-        let secret = self.settings.secret.as_bytes();
-        let sent = headers.get(wire::SECRET);
-        !secret.is_empty() && sent.is_some_and(|sent| sent.as_bytes().ct_eq(secret).into())
-    }
-
-    async fn receive_spans(&self, body: RequestBody) -> StatusCode {
-        let batch = axum::body::to_bytes(Body::new(body), MAX_SPAN_BATCH_BYTES).await;
-        let recorder = self.recorder.clone();
-        let receiving = move || batch.is_ok_and(|batch| recorder.receive_spans(&batch));
-        match tokio::task::spawn_blocking(receiving).await {
-            Ok(true) => StatusCode::OK,
-            _ => StatusCode::BAD_REQUEST,
-        }
-    }
-
     async fn relay(
         &self,
         table: &Arc<Table>,
-        mut head: Parts,
+        head: &mut Parts,
         body: RequestBody,
+        arrival: Arrival,
         recording: &mut Recording,
     ) -> Response<Body> {
         let mut additions = Additions::default();
         let admission = self
-            .metrics
-            .measure(self.admit(table, &head, &mut additions, recording))
+            .admit(table, head, arrival, &mut additions, recording)
             .await;
+        self.metrics.count_check(&admission);
         if let Some(ticket) = &recording.ticket {
             body.charge_to(ticket.tenant());
         }
@@ -183,7 +176,7 @@ impl Relay {
             Ok(admission) => {
                 self.fulfil(
                     table,
-                    &mut head,
+                    head,
                     admission,
                     body,
                     additions.emulated.as_deref_mut(),
@@ -211,7 +204,7 @@ impl Relay {
                 .map(|key| &key.namespace);
             let failed = Failed {
                 table,
-                asked: &head,
+                asked: head,
                 namespace: namespace.map(|it| &**it),
             };
             let tenant_of = |service: &PageService| {
@@ -234,7 +227,7 @@ impl Relay {
             && let Some(ticket) = &recording.ticket
         {
             return compress::apply(
-                &head,
+                head,
                 response,
                 ticket.tenant(),
                 &mut recording.encoder_memory,
@@ -248,13 +241,12 @@ impl Relay {
         &self,
         table: &Table,
         head: &Parts,
+        arrival: Arrival,
         additions: &mut Additions,
         recording: &mut Recording,
     ) -> Result<Admission, Denial> {
-        let client = client::address(&head.headers, &self.settings.trusted_proxies)
-            .ok_or(Refusal::Unavailable)?;
-        recording.request.client = Some(client);
-        let mut request = self.read(head, client, recording).await?;
+        let client = arrival.client;
+        let mut request = self.read(head, &arrival, recording).await?;
         let virtual_host = table
             .virtual_host_for(&request.host)
             .filter(|_| request.caller.is_none());
@@ -277,6 +269,10 @@ impl Relay {
             },
             None => table.series(object.cloned(), &request.host),
         };
+        if arrival.is_looping {
+            return Err(Refusal::LoopDetected.into());
+        }
+        recording.is_reported = !matches!(outcome, Outcome::Healthy);
         let unmatched = virtual_host.map(|virtual_host| &virtual_host.unmatched);
         additions.filters = response.or(unmatched).cloned().unwrap_or_default();
 
@@ -316,7 +312,12 @@ impl Relay {
         let ticket = tenant.admit_request(REQUEST_BYTES + HEAD_COPIES * head_bytes(head));
         recording.ticket = Some(ticket.inspect_err(|_| self.metrics.count_overload())?);
 
-        let public_host = request.headers.get("x-forwarded-host");
+        if arrival.window_bytes > 0 {
+            let memory = tenant.reserve(arrival.window_bytes);
+            recording.window_memory = Some(memory.inspect_err(|_| self.metrics.count_overload())?);
+        }
+
+        let public_host = request.headers.get(client::X_FORWARDED_HOST);
         let mut call = Box::new(Call {
             method: request.method,
             target: target.ok_or(Refusal::Unavailable)?,
@@ -339,7 +340,12 @@ impl Relay {
             }
             emulated.before_guards(&mut call);
         }
-        let verdict = self.forwarder.checker.run(table, &chain, &mut call).await;
+        let mut verdict = Ok(());
+        if !chain.plugins.is_empty() || !chain.limits.is_empty() {
+            let started = Instant::now();
+            verdict = self.forwarder.checker.run(table, &chain, &mut call).await;
+            self.metrics.time_check(started.elapsed());
+        }
         additions.cookies = std::mem::take(&mut call.cookies);
         if let Some(consumer) = call.consumer() {
             recording.request.set_consumer(consumer.name);
@@ -352,6 +358,7 @@ impl Relay {
                 target,
                 call,
                 tenant,
+                downstream: arrival.downstream,
             },
             other => Admission::Respond {
                 response: self.respond_directly(table, head, other, additions)?,
@@ -364,23 +371,20 @@ impl Relay {
     async fn read(
         &self,
         head: &Parts,
-        client: IpAddr,
+        arrival: &Arrival,
         recording: &mut Recording,
     ) -> Result<Request, Denial> {
+        let client = arrival.client;
         let mut headers = request::clients_headers(&head.headers, &self.settings.kept_headers);
-        if self.settings.has_listeners
-            && let Some(port) = head.headers.get(PORT_HEADER)
-        {
+        if let Some(port) = &arrival.listener_port {
             headers.insert(PORT_HEADER, port.clone());
         }
         recording.request.span = self.recorder.join_trace(&mut headers);
-        recording.request.service_account = match head.headers.get(wire::PORT) {
-            Some(port) if port == wire::INGRESS => None,
-            Some(port) if port == wire::EGRESS => Some(self.caller(&mut headers, client).await?),
-            _ => return Err(Refusal::Forbidden.into()),
-        };
+        if arrival.entrance == Entrance::Egress {
+            recording.request.service_account = Some(self.caller(&mut headers, client).await?);
+        }
         let caller = recording.request.caller().map(Name::from);
-        let certificate = client::certificate(&head.headers);
+        let certificate = arrival.certificate.clone();
         let subject = certificate.as_deref().and_then(x509::subject);
         let service_account = recording.request.service_account.clone();
         if let Some(name) = service_account.as_deref().or(subject.as_deref()) {
@@ -391,18 +395,18 @@ impl Relay {
                 .ok_or(Refusal::Unavailable)?;
         }
         Ok(Request {
-            method: head.method.to_string(),
+            method: head.method.as_str().into(),
             host: request::host(head).into(),
             target: head
                 .uri
                 .path_and_query()
-                .map(ToString::to_string)
+                .map(|target| target.as_str().into())
                 .unwrap_or_default(),
             secure: client::is_secure(&headers),
             has_certificate: subject.is_some(),
             peer: Peer {
                 address: Some(client),
-                certificate: certificate.map(Into::into),
+                certificate,
                 request_id: fastrand::u128(..),
             },
             headers,
@@ -470,14 +474,15 @@ impl Relay {
         outcome: Outcome,
         additions: &mut Additions,
     ) -> Result<Response<Body>, Refusal> {
-        let https_port = self.settings.public_https_port;
+        let usual = self.settings.public_https_port;
+        let https_port = || table.https_port().unwrap_or(usual);
         match outcome {
             Outcome::Redirect {
                 status, location, ..
-            } => direct::redirect(status, location.url(https_port)),
+            } => direct::redirect(status, location.url(https_port())),
             Outcome::Respond { response, .. } => direct::fixed(&response),
             Outcome::RedirectToHttps { target } => {
-                direct::redirect_to_https(head, &target, https_port)
+                direct::redirect_to_https(head, &target, https_port())
             }
             Outcome::Challenge => direct::challenge(head.uri.path(), Some(table)),
             Outcome::Healthy => Ok(Response::new("OK".into())),
@@ -518,6 +523,7 @@ impl Relay {
                 target,
                 call,
                 tenant,
+                downstream,
             } => {
                 if forwarder::is_too_large(&forward, head) {
                     return Err(Refusal::BodyTooLarge.into());
@@ -535,7 +541,8 @@ impl Relay {
                 if let Some(emulated) = &mut emulated {
                     emulated.yield_to(&call, &forward);
                 }
-                let mut admitted = AdmittedRequest::new(table, tenant, forward, &target, *call)?;
+                let mut admitted = AdmittedRequest::new(table, tenant, forward, target, *call)?;
+                admitted.downstream = downstream;
                 if let Some(emulated) = emulated {
                     emulated.after_guards(&mut admitted);
                 }
@@ -547,11 +554,11 @@ impl Relay {
                 (response, admitted.forward.chain.clone())
             }
         };
+        if chain.plugins.iter().all(|it| it.binding.plugin().is_none()) {
+            return Ok(response);
+        }
         let (mut head, body) = response.into_parts();
-        self.forwarder
-            .checker
-            .on_response(table, &chain, &mut head)
-            .await?;
+        Box::pin(self.forwarder.checker.on_response(table, &chain, &mut head)).await?;
         Ok(Response::from_parts(head, body))
     }
 }

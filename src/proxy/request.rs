@@ -5,7 +5,7 @@ use std::{net::IpAddr, sync::Arc};
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri, header, request::Parts};
 use hyper::body::Body;
 
-use super::{budgets::Tenant, hop::Hints, limits::Charge};
+use super::{arrival::Downstream, budgets::Tenant, limits::Charge};
 use crate::model::{
     DROPPED_HEADERS, DestinationRules, Endpoint, Forward, HOPS_HEADER, HeaderLine, KeptHeaders,
     PRIVATE_HEADER_PREFIX, Refusal, Table, find_filter, poses_as,
@@ -13,7 +13,7 @@ use crate::model::{
 use crate::plugin::Call;
 use crate::render::wire;
 
-/// They describe the hop from the proxy. Those that the next hop needs are set anew.
+/// They describe the hop that a request came by. Those that the next hop needs are set anew.
 const OF_THE_HOP: [&str; 8] = [
     "connection",
     "content-length",
@@ -46,6 +46,8 @@ pub struct AdmittedRequest {
     pub retry_charges: Vec<Charge>,
     /// The Host for the backend, in place of its usual one.
     pub host: Option<String>,
+    /// A mirrored copy has none.
+    pub downstream: Downstream,
 }
 
 impl AdmittedRequest {
@@ -54,7 +56,7 @@ impl AdmittedRequest {
         table: &Table,
         tenant: Tenant,
         forward: Arc<Forward>,
-        target: &str,
+        target: String,
         call: Call,
     ) -> Result<Self, Refusal> {
         let retry_charges = Charge::for_retry(&forward.chain, &call);
@@ -67,17 +69,20 @@ impl AdmittedRequest {
             ..
         } = call;
         let strip = &forward.path.strip;
-        let prefix = (!strip.is_root()).then(|| ("X-Forwarded-Prefix", Some(strip.as_str())));
+        if !strip.is_root() && !by_plugins.contains_key("X-Forwarded-Prefix") {
+            const NAME: HeaderName = HeaderName::from_static("x-forwarded-prefix");
+            let value = HeaderValue::from_bytes(strip.as_str().as_bytes());
+            let value = value.map_err(|_| Refusal::Unavailable)?;
+            headers
+                .try_insert(NAME, value)
+                .map_err(|_| Refusal::Unavailable)?;
+        }
         let fixed = forward
             .filters()
             .request_headers()
             .iter()
             .map(|(name, value)| (name.as_str(), value.as_deref()));
-        for (name, value) in prefix
-            .into_iter()
-            .chain(fixed)
-            .filter(|(name, _)| !by_plugins.contains_key(*name))
-        {
+        for (name, value) in fixed.filter(|(name, _)| !by_plugins.contains_key(*name)) {
             change(&mut headers, name, value).ok_or(Refusal::Unavailable)?;
         }
         add_lines(
@@ -109,8 +114,10 @@ impl AdmittedRequest {
             changed().any(|own| poses_as(name.as_str(), own))
                 && !changed().any(|own| own.eq_ignore_ascii_case(name.as_str()))
         };
-        for name in headers.keys().filter(poses).cloned().collect::<Vec<_>>() {
-            headers.remove(name);
+        if changed().next().is_some() {
+            for name in headers.keys().filter(poses).cloned().collect::<Vec<_>>() {
+                headers.remove(name);
+            }
         }
         let target = Uri::builder()
             .path_and_query(target)
@@ -127,6 +134,7 @@ impl AdmittedRequest {
             public_host,
             retry_charges,
             host: None,
+            downstream: Downstream::default(),
         })
     }
 
@@ -139,12 +147,9 @@ impl AdmittedRequest {
         body: B,
     ) -> Request<B> {
         let mut headers = self.headers.clone();
-        let usual_host = || self.forward.backend.host_for(endpoint, host(head));
-        change(
-            &mut headers,
-            "host",
-            Some(&self.host.clone().unwrap_or_else(usual_host)),
-        );
+        if let Some(host) = self.host_for(endpoint, head) {
+            headers.insert(header::HOST, host);
+        }
         if let Some(length) = head.headers.get(header::CONTENT_LENGTH) {
             headers.insert(header::CONTENT_LENGTH, length.clone());
         } else if version == HttpVersion::Http1 && !body.is_end_stream() {
@@ -164,12 +169,23 @@ impl AdmittedRequest {
         *request.method_mut() = head.method.clone();
         *request.uri_mut() = self.target.clone();
         *request.headers_mut() = headers;
-        if let Some(hints) = head.extensions.get::<Hints>().cloned() {
+        if let Some(hints) = self.downstream.hints.clone() {
             hyper::ext::on_informational(&mut request, move |hint| {
                 hints.send(hint.status(), hint.headers())
             });
         }
         request
+    }
+
+    fn host_for(&self, endpoint: &Endpoint, head: &Parts) -> Option<HeaderValue> {
+        let backend = &self.forward.backend;
+        match (&self.host, head.headers.get(header::HOST)) {
+            (Some(own), _) => HeaderValue::from_bytes(own.as_bytes()).ok(),
+            (None, Some(sent)) if backend.host.is_none() && endpoint.keep_host => {
+                Some(sent.clone())
+            }
+            (None, _) => backend.host_for(endpoint, host(head)).try_into().ok(),
+        }
     }
 }
 
@@ -210,7 +226,8 @@ pub fn clients_headers(sent: &HeaderMap, kept: &KeptHeaders) -> HeaderMap {
                 .any(|dropped| dropped.eq_ignore_ascii_case(name))
             || start.is_some_and(|start| start.eq_ignore_ascii_case(PRIVATE_HEADER_PREFIX))
     };
-    let mut headers = HeaderMap::with_capacity(sent.keys_len());
+    // With room for the Host, and for one that the route adds.
+    let mut headers = HeaderMap::with_capacity(sent.keys_len() + 2);
     for (name, value) in sent.iter().filter(|(name, _)| !is_hidden(name.as_str())) {
         headers.append(name, value.clone());
     }

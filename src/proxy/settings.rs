@@ -3,19 +3,12 @@
 use std::{net::IpAddr, sync::Arc};
 
 use futures::future::BoxFuture;
-use ipnet::IpNet;
 
 use super::{Recorder, State};
 use crate::model::{KeptHeaders, Name, Refusal, Resolver};
 
-/// It has no `Debug`, so that the secret cannot reach a log.
 pub struct Settings {
-    /// What the proxy in front sends with each request.
-    pub secret: String,
-    pub trusted_proxies: Vec<IpNet>,
     pub public_https_port: u16,
-    /// The proxy in front serves a Gateway, and says which listener a request came to.
-    pub has_listeners: bool,
     pub kept_headers: KeptHeaders,
     /// What all requests together may hold, with their sockets' buffers.
     pub memory_for_requests: usize,

@@ -6,12 +6,13 @@ use std::{
     task::{Context, Poll},
 };
 
+use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
 /// hyper doubles its buffer, up to 400 KiB, whenever a read fills it. One byte less than 16 KiB
 /// never fills that.
-const MAX_READ_BYTES: u64 = 16 * 1024 - 1;
+pub const MAX_READ_BYTES: u64 = 16 * 1024 - 1;
 
 /// What is asked of the kernel for each direction of a connection from the proxy in front.
 pub const HOP_BUFFER_BYTES: usize = 32 * 1024;
@@ -29,6 +30,17 @@ pub enum AfterReset {
     /// A backend may respond and close without reading an upload. Its response is still there to be
     /// read, but hyper would give up at the failed write.
     Discard,
+}
+
+/// Moves as much of `bytes` to `buffer` as fits.
+pub fn hand_over(bytes: &mut Bytes, buffer: &mut ReadBuf<'_>) {
+    let length = bytes.len().min(buffer.remaining());
+    buffer.put_slice(&bytes[..length]);
+    bytes.advance(length);
+    if bytes.is_empty() {
+        // An empty slice would keep the whole buffer.
+        *bytes = Bytes::new();
+    }
 }
 
 impl Socket {

@@ -56,25 +56,26 @@ pub(super) fn digest(value: &impl Hash) -> u64 {
     hasher.finish()
 }
 
+/// The hosts that ask for a client certificate, with their CAs. One whose CAs have not come asks for none.
+pub fn client_cas<'a>(
+    table: &'a Table,
+    authorities: &'a BTreeMap<SecretName, Arc<str>>,
+) -> Vec<(&'a Host, &'a Arc<str>)> {
+    let found = table
+        .virtual_hosts()
+        .iter()
+        .filter_map(|(host, virtual_host)| {
+            let authority = virtual_host.client_ca.as_ref();
+            let authority = authority.filter(|authority| authority.fault.is_none())?;
+            let name = (authority.namespace.clone(), authority.secret.clone());
+            Some((host, authorities.get(&name)?))
+        });
+    found.collect()
+}
+
 impl<'a> Live<'a> {
-    /// The hosts that ask for a client certificate, with their CAs. One whose CAs have not come asks for none.
     pub(super) fn client_cas(&self) -> Vec<(&'a Host, &'a Arc<str>)> {
-        let found = self
-            .table
-            .virtual_hosts()
-            .iter()
-            .filter_map(|(host, virtual_host)| {
-                let authority = virtual_host
-                    .client_ca
-                    .as_ref()
-                    .filter(|authority| authority.fault.is_none())?;
-                Some((
-                    host,
-                    self.authorities
-                        .get(&(authority.namespace.clone(), authority.secret.clone()))?,
-                ))
-            });
-        found.collect()
+        client_cas(self.table, self.authorities)
     }
 
     /// A proof of a config whose ingress part is `ingress`.

@@ -19,7 +19,7 @@ pub mod wire;
 pub use abilities::{changes_hands, dials_any};
 pub use caddy::balancer::{resolved_endpoints_file, resolved_endpoints_path};
 pub use caddy::takeover::{UNMATCHED_MARKER, marker_name};
-pub use live::{Config, Live, Outline, PROOF_DOMAIN, PROOF_STATUS};
+pub use live::{Config, Live, Outline, PROOF_DOMAIN, PROOF_STATUS, client_cas};
 pub use ports::listener_ports;
 pub use sidecar::{Frontend, KeyPair, ListenerPort, Sidecar, Telemetry};
 
@@ -29,17 +29,17 @@ use self::abilities::Abilities;
 use self::limits::*;
 use self::patterns::{any_depth_pattern, origin_pattern, quote_regex};
 use self::rules::{dial_attempts, feasible, is_tagged, with_patterns};
-use crate::model::{Engine, ObjectKey, Table};
+use crate::model::{ObjectKey, ProxyKind, Table};
 
 /// The files of a proxy that runs with no agent, by their keys in its ConfigMap.
 pub fn agentless(
-    engine: Engine,
+    engine: ProxyKind,
     table: &Table,
     frontend: &Frontend,
 ) -> BTreeMap<&'static str, String> {
     match engine {
-        Engine::Caddy => [("caddy.json", caddy::agentless(table, frontend))].into(),
-        Engine::Traefik => [
+        ProxyKind::Caddy => [("caddy.json", caddy::agentless(table, frontend))].into(),
+        ProxyKind::Traefik => [
             ("dynamic.yaml", traefik::agentless(table, frontend)),
             ("static.yaml", traefik::startup::agentless(frontend)),
         ]
@@ -80,24 +80,24 @@ pub fn least_agentless_bytes(table: &Table) -> usize {
 
 /// The files that an agent's proxy starts from, by their names in the run folder.
 pub fn startup(
-    engine: Engine,
+    engine: ProxyKind,
     frontend: &Frontend,
     sidecar: &Sidecar,
 ) -> BTreeMap<&'static str, String> {
     match engine {
-        Engine::Caddy => [
+        ProxyKind::Caddy => [
             ("caddy.json", caddy::startup(sidecar)),
             ("caddy.env", caddy::environment(sidecar)),
         ]
         .into(),
-        Engine::Traefik => traefik::startup::for_agent(frontend, sidecar),
+        ProxyKind::Traefik => traefik::startup::for_agent(frontend, sidecar),
     }
 }
 
-pub fn live(engine: Engine, live: &Live<'_>) -> Config {
+pub fn live(engine: ProxyKind, live: &Live<'_>) -> Config {
     match engine {
-        Engine::Caddy => caddy::live(live),
-        Engine::Traefik => traefik::live(live),
+        ProxyKind::Caddy => caddy::live(live),
+        ProxyKind::Traefik => traefik::live(live),
     }
 }
 

@@ -33,7 +33,7 @@ pub fn listener_ports(
 
 impl Frontend {
     /// The listeners that have neither of the two usual addresses.
-    pub(super) fn extra_ports(&self) -> impl Iterator<Item = &ListenerPort> {
+    pub fn extra_ports(&self) -> impl Iterator<Item = &ListenerPort> {
         self.listeners
             .iter()
             .flatten()

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, path::PathBuf, sync::Arc};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use crate::model::KeptHeaders;
+use crate::model::{KeptHeaders, TlsVersion};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListenerPort {
@@ -24,6 +24,7 @@ pub struct Frontend {
     pub trusted_proxies: Vec<IpNet>,
     /// They may start a connection with a PROXY header.
     pub proxy_protocol: bool,
+    pub tls_min_version: TlsVersion,
     /// For a Gateway's proxy, which serves on no other port.
     pub listeners: Option<Vec<ListenerPort>>,
 }

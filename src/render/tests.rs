@@ -14,6 +14,7 @@ pub fn frontend() -> Frontend {
         http: "127.0.0.1:8080".parse().unwrap(),
         https: "127.0.0.1:8443".parse().unwrap(),
         public_https_port: 443,
+        tls_min_version: Default::default(),
         proxy_protocol: false,
         trusted_proxies: vec!["192.0.2.0/24".parse().unwrap()],
     }
@@ -34,7 +35,7 @@ pub fn sample() -> Arc<Table> {
     sample_with(str::to_owned)
 }
 
-fn proof(engine: Engine, table: &Table) -> String {
+fn proof(engine: ProxyKind, table: &Table) -> String {
     let address = "127.0.0.1:1".parse().unwrap();
     let default_certificate = KeyPair {
         certificate: "certificate".into(),
@@ -55,7 +56,7 @@ fn proof(engine: Engine, table: &Table) -> String {
         },
     };
     let frontend = &frontend();
-    let assignments = &Assignments::new();
+    let assignments = &Assignments::default();
     live(
         engine,
         &Live {
@@ -74,7 +75,7 @@ fn proof(engine: Engine, table: &Table) -> String {
 
 #[test]
 fn the_agentless_configs_are_as_reviewed() {
-    for engine in [Engine::Caddy, Engine::Traefik] {
+    for engine in [ProxyKind::Caddy, ProxyKind::Traefik] {
         for (name, text) in agentless(engine, &sample(), &frontend()) {
             insta::assert_snapshot!(format!("{engine}-{name}"), text);
         }
@@ -83,7 +84,7 @@ fn the_agentless_configs_are_as_reviewed() {
 
 #[test]
 fn only_what_the_proxy_itself_does_changes_the_proof() {
-    for engine in [Engine::Caddy, Engine::Traefik] {
+    for engine in [ProxyKind::Caddy, ProxyKind::Traefik] {
         let before = proof(engine, &sample());
         for (old, new, reloads) in [
             ("rate: 5,", "rate: 6,", false),
@@ -252,7 +253,7 @@ fn no_agentless_proxy_serves_a_route_without_one_of_its_fields() {
         let key = cluster.apply(Kind::Route, "ns/r", route("a.test", "/", more.clone()));
         let table = &cluster.compiled.table;
         assert!(needing_an_agent(table).contains(&key), "{more}");
-        for engine in [Engine::Caddy, Engine::Traefik] {
+        for engine in [ProxyKind::Caddy, ProxyKind::Traefik] {
             assert!(
                 agentless(engine, table, &frontend())
                     .values()
@@ -298,7 +299,7 @@ fn no_agentless_config_is_smaller_than_its_estimate() {
     }
     cluster.compile();
     for table in [&cluster.compiled.table, &sample()] {
-        for engine in [Engine::Caddy, Engine::Traefik] {
+        for engine in [ProxyKind::Caddy, ProxyKind::Traefik] {
             let bytes: usize = agentless(engine, table, &frontend())
                 .values()
                 .map(String::len)

@@ -30,10 +30,11 @@ async fn the_quickstart_is_served_by_both_proxies_and_recorded_in_postgres() {
         .collect();
     assert_eq!(
         env.keys().copied().collect::<Vec<_>>().join(" "),
-        "CADDY_EGRESS CADDY_HTTP CADDY_HTTPS CADDY_METRICS DEMO_LOGS KUBECONFIG KUBECTL OPERATOR_PID POINTSMAN_API \
+        "CADDY_EGRESS CADDY_HTTP CADDY_HTTPS CADDY_METRICS DEMO_LOGS KUBECONFIG KUBECTL \
+         NATIVE_EGRESS NATIVE_HTTP NATIVE_HTTPS NATIVE_METRICS OPERATOR_PID POINTSMAN_API \
          POINTSMAN_API_KEY POINTSMAN_BIN POINTSMAN_NAMESPACE TRAEFIK_EGRESS TRAEFIK_HTTP TRAEFIK_HTTPS TRAEFIK_METRICS"
     );
-    let shop = ["CADDY_HTTPS", "TRAEFIK_HTTPS"].map(|name| {
+    let shop = ["CADDY_HTTPS", "TRAEFIK_HTTPS", "NATIVE_HTTPS"].map(|name| {
         Request::new(env[name].parse().unwrap(), "shop.localhost", "/v1/").tls("shop.localhost")
     });
     for request in &shop {
@@ -122,7 +123,7 @@ async fn the_demo_refuses_bad_usage_before_it_starts_anything() {
         (demo().arg("--env-file"), "needs a file"),
         (
             demo().env("POINTSMAN_ENGINES", "nginx"),
-            "use caddy, traefik or both",
+            "use caddy, traefik or native",
         ),
     ] {
         let output = demo.output().await;

@@ -1,4 +1,4 @@
-//! Tests against real parts: the API server, the databases and both proxies. See docs/tasks/testing.md.
+//! Tests against real parts: the API server, the databases and every engine. See docs/tasks/testing.md.
 
 pub mod harness;
 
@@ -8,6 +8,7 @@ mod console;
 mod demo;
 mod gateway_api;
 mod ingress;
+mod native;
 mod operator;
 mod oracle;
 mod parity;

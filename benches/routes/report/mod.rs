@@ -1,13 +1,12 @@
 //! The results as Markdown. A row is left out unless all that it needs was measured.
 
+mod native;
 mod others;
 mod tables;
 mod targets;
 
 use crate::client::Tally;
-use crate::{Options, Results, System};
-
-const ENGINES: [System; 2] = [System::Traefik, System::Caddy];
+use crate::{Options, Results};
 
 fn row(measure: &str, result: &str, target: &str, met: Option<bool>) {
     let verdict = met.map_or("", |met| if met { "met" } else { "**missed**" });
@@ -38,6 +37,7 @@ fn failed(
 pub fn print(options: &Options, results: &Results) {
     println!("\n| measure | result | target | |\n| --- | --- | --- | --- |");
     targets::print(options, results);
+    native::print(options, results);
     others::print(options, results);
     tables::all_figures(results);
     tables::offline(&results.offline);

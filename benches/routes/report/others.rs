@@ -1,6 +1,6 @@
 //! The rows for guards, metrics, failed requests, writes and the offline commands.
 
-use super::{ENGINES, failed, row, tables};
+use super::{failed, row, tables};
 use crate::telemetry::Rates;
 use crate::writes::{WriteCounts, Written};
 use crate::{Figures, Options, Results, System};
@@ -18,7 +18,7 @@ const WRITES_OF_A_CHANGE: [(&str, u64); 5] = [
 const ROWS_OF_A_CHANGE_IN_ONE_TABLE: u64 = 2;
 
 pub fn print(options: &Options, results: &Results) {
-    for system in ENGINES {
+    for system in System::OURS {
         if let Some(figures) =
             results
                 .figures
@@ -56,11 +56,12 @@ fn engine_rows(at: &str, system: System, figures: &Figures) {
     if let Some((guarded, plain)) = figures.guarded_rate.zip(figures.plain_rate) {
         let result = format!("{:.2} ({guarded:.0} against {plain:.0})", guarded / plain);
         let measure = format!("requests a second on a guarded route, {system:?}");
+        let least = if system == System::Native { 0.85 } else { 0.6 };
         row(
             &measure,
             &result,
-            "at least 0.6 of a plain route",
-            Some(guarded / plain >= 0.6),
+            &format!("at least {least} of a plain route"),
+            Some(guarded / plain >= least),
         );
     }
     if let Some(cost) = &figures.series {

@@ -10,6 +10,7 @@ fn name(system: System) -> &'static str {
         System::Tuned => "the peer, tuned",
         System::Traefik => "Pointsman, Traefik",
         System::Caddy => "Pointsman, Caddy",
+        System::Native => "Pointsman, native",
     }
 }
 

@@ -1,6 +1,6 @@
 //! The rows for changes, traffic, starts and memory. A target holds only for the workload and size that it was set for.
 
-use super::{ENGINES, failed, number, row};
+use super::{failed, number, row};
 use crate::workload::Shape;
 use crate::{Figures, Options, Results, System};
 
@@ -14,14 +14,14 @@ const PROXY: Figure = |figures| figures.proxy_memory;
 const OPERATOR: Figure = |figures| figures.operator_memory;
 const AGENT: Figure = |figures| figures.agent_memory;
 
-fn at_most(measure: &str, result: &str, value: f64, most: Option<f64>, unit: &str) {
+pub fn at_most(measure: &str, result: &str, value: f64, most: Option<f64>, unit: &str) {
     let target = most
         .map(|most| format!("at most {most}{unit}"))
         .unwrap_or_default();
     row(measure, result, &target, most.map(|most| value <= most));
 }
 
-fn ratio(measure: &str, (own, other): (Option<f64>, Option<f64>), most: Option<f64>) {
+pub fn ratio(measure: &str, (own, other): (Option<f64>, Option<f64>), most: Option<f64>) {
     let Some((own, other)) = own.zip(other) else {
         return;
     };
@@ -52,7 +52,7 @@ impl Results {
 
     /// Each of Pointsman's, the largest first.
     fn keys(&self, shape: Shape) -> impl Iterator<Item = Key> {
-        ENGINES.into_iter().flat_map(move |system| {
+        System::OURS.into_iter().flat_map(move |system| {
             self.figures
                 .keys()
                 .rev()
@@ -99,11 +99,11 @@ pub fn print(options: &Options, results: &Results) {
 
 fn change(results: &Results, key @ (shape, size, system): Key) {
     let most = match key {
-        (Shape::Real, 10_000, System::Traefik) => Some(0.25),
         (Shape::Real, 1000, System::Traefik) | (Shape::Real, 10_000, System::Caddy) => Some(0.75),
+        (Shape::Real, 10_000, System::Native) => Some(0.03),
         _ => None,
     };
-    let times @ (_, theirs) = results.beside_peer(key, CHANGE);
+    let times @ (own, theirs) = results.beside_peer(key, CHANGE);
     ratio(
         &format!("one route's change, {size} routes, {system:?}"),
         times,
@@ -113,6 +113,11 @@ fn change(results: &Results, key @ (shape, size, system): Key) {
         "its floor: the bare proxy's reload",
         (results.floors.get(&key).copied(), theirs),
         None,
+    );
+    ratio(
+        "the change against that floor",
+        (own, results.floors.get(&key).copied()),
+        (size == 10_000).then_some(1.35),
     );
     let back_to_back =
         |system| results.get((shape, size, system), |figures| figures.back_to_back_change);
@@ -182,6 +187,10 @@ fn memory(results: &Results, key @ (shape, size, system): Key) {
             ("operator", OPERATOR, 128.0),
             ("agent", AGENT, 96.0),
             ("Caddy", PROXY, 400.0),
+        ],
+        (Shape::Real, System::Native) => &[
+            ("operator", OPERATOR, 128.0),
+            ("the whole pod", AGENT, 128.0),
         ],
         (Shape::Real, _) => &[("operator", OPERATOR, 128.0), ("agent", AGENT, 96.0)],
         _ => &[("operator", OPERATOR, 100.0)],

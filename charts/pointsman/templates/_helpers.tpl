@@ -65,6 +65,9 @@ securityContext:
 {{- with .Values.keepUnderscoreHeaders }}
 - {{ printf "--keep-underscore-headers=%s" (join "," .) | quote }}
 {{- end }}
+{{- with .Values.tlsMinVersion }}
+- --tls-min-version={{ . }}
+{{- end }}
 {{- if .Values.proxyProtocol }}
 - --proxy-protocol
 {{- end }}

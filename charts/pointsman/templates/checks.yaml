@@ -29,7 +29,13 @@
 {{- fail "gateway.autoscaling.minReplicas is above maxReplicas; lower it, or raise maxReplicas" }}
 {{- end }}
 {{- end }}
+{{- if and .Values.agentless (eq (join "," .Values.engines) "native") }}
+{{- fail "agentless is for Caddy and Traefik; add one to engines, or remove it" }}
+{{- end }}
 {{- with .Values.gateway.service }}
+{{- if has .name (list "pointsman-operator" "pointsman-egress" "pointsman-agents") }}
+{{- fail (printf "gateway.service.name is %s, which is another Service of the chart; choose another name" .name) }}
+{{- end }}
 {{- if and (ne .type "LoadBalancer") (or .loadBalancerClass .loadBalancerSourceRanges) }}
 {{- fail "gateway.service.loadBalancerClass and loadBalancerSourceRanges need the type LoadBalancer; set it, or remove them" }}
 {{- end }}

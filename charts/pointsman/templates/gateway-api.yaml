@@ -28,11 +28,11 @@ apiVersion: v1
 kind: ConfigMap
 {{ include "pointsman.metadata" (list . "pointsman-gateway-template" "operator") }}
 data:
-  {{- range list "caddy" "traefik" }}
+  {{- range list "caddy" "traefik" "native" }}
   {{ . }}: {{ include "pointsman.gatewayTemplate" (list $ .) | quote }}
   {{- end }}
 {{- if .Capabilities.APIVersions.Has "gateway.networking.k8s.io/v1/GatewayClass" }}
-{{- range list "caddy" "traefik" }}
+{{- range list "caddy" "traefik" "native" }}
 ---
 apiVersion: gateway.networking.k8s.io/v1
 kind: GatewayClass

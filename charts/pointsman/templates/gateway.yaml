@@ -6,23 +6,6 @@
 {{- $selector := printf "%s\npointsman.dev/engine: %s" (include "pointsman.selector" "gateway") $engine }}
 ---
 {{ include "pointsman.gatewayDeployment" (dict "root" $ "name" $name "component" "gateway" "engine" $engine "selector" $selector "replicas" ($autoscaling.enabled | default false | ternary nil $gateway.replicas)) }}
----
-apiVersion: v1
-kind: Service
-{{ include "pointsman.metadata" (list $ $name "gateway") }}
-{{- with $gateway.service }}
-  {{- with .annotations }}
-  annotations:
-    {{- toYaml . | nindent 4 }}
-  {{- end }}
-spec:
-  {{- include "pointsman.exposure" $ | nindent 2 }}
-  selector:
-    {{- $selector | nindent 4 }}
-  ports:
-    - {name: http, port: {{ .httpPort }}, targetPort: http}
-    - {name: https, port: {{ .httpsPort }}, targetPort: https}
-{{- end }}
 {{- if $autoscaling.enabled }}
 ---
 apiVersion: autoscaling/v2
@@ -38,6 +21,25 @@ spec:
 {{- if or $autoscaling.enabled (gt (int $gateway.replicas) 1) }}
 ---
 {{ include "pointsman.disruptionBudget" (list $ $name "gateway" $selector) }}
+{{- end }}
+{{- end }}
+{{- range $name, $selector := include "pointsman.gatewayServices" . | fromYaml }}
+---
+apiVersion: v1
+kind: Service
+{{ include "pointsman.metadata" (list $ $name "gateway") }}
+{{- with $gateway.service }}
+  {{- with .annotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
+spec:
+  {{- include "pointsman.exposure" $ | nindent 2 }}
+  selector:
+    {{- toYaml $selector | nindent 4 }}
+  ports:
+    - {name: http, port: {{ .httpPort }}, targetPort: http}
+    - {name: https, port: {{ .httpsPort }}, targetPort: https}
 {{- end }}
 {{- end }}
 {{- /* Never on the public Service. Workloads' address stays the same when the engine changes. */}}

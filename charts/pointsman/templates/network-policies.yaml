@@ -40,8 +40,8 @@ spec:
     - ports: [{port: 9080}]
       from: [{namespaceSelector: {}}]
     {{- else }}
-    # A Gateway's further listeners.
-    - ports: [{port: 10000, endPort: 10063}]
+    # A Gateway's further listeners, and all of them on the engine native.
+    - ports: [{port: 10000, endPort: 29999}]
     {{- end }}
     - ports: [{port: 9022}]
       from:

@@ -58,7 +58,7 @@ spec:
             - --database-max-connections={{ int $database.maxConnections }}
             - --database-connect-timeout={{ $database.connectTimeout }}
             - --issuer={{ .Values.issuer.type }}
-            - --gateway-service=pointsman-{{ first .Values.engines }}
+            - --gateway-service={{ .Values.gateway.service.name | default (printf "pointsman-%s" (first .Values.engines)) }}
             {{- with .Values.gatewayAddresses }}
             - {{ printf "--gateway-addresses=%s" (join "," .) | quote }}
             {{- end }}

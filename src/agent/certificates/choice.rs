@@ -12,8 +12,8 @@ use chrono::{DateTime, Utc};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
 use crate::cluster::bundle::Source;
-use crate::model::Host;
 use crate::model::x509::{self, Leaf, Validity};
+use crate::model::{Engine, Host};
 
 /// Stands for the `*` of a wildcard host. No host has this label.
 const ANY_LABEL: &str = "_";
@@ -31,7 +31,7 @@ pub struct Candidate {
 }
 
 impl Candidate {
-    pub fn new(leaf: Leaf, pem: Arc<str>) -> Self {
+    pub fn new(leaf: Leaf, pem: Arc<str>, engine: Engine) -> Self {
         let common_name = leaf.common_name.filter(|name| !name.is_empty());
         let others = leaf
             .dns_names
@@ -44,6 +44,10 @@ impl Candidate {
             .map(|name| name.to_lowercase())
             .collect();
         names.sort();
+        // That engine keeps an RSA certificate beside another, for the clients that can check no other.
+        if engine == Engine::Native && leaf.is_rsa {
+            names.push(" RSA".into());
+        }
         Self {
             der: Arc::new(leaf.der),
             validity: leaf.validity,

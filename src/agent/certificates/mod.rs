@@ -2,22 +2,22 @@
 
 mod choice;
 mod handshake;
+mod self_signed;
 #[cfg(test)]
 mod tests;
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    net::SocketAddr,
-    sync::Arc,
-    time::Duration,
-};
+pub use self_signed::self_signed;
+
+use std::{collections::BTreeMap, net::SocketAddr, sync::Arc, time::Duration};
 
 use chrono::{DateTime, Utc};
+use foldhash::HashMap;
 use futures::{StreamExt, stream};
 
 use super::desired::Desired;
-use super::proxy::{LoadError, reachable};
+use super::proof::{LoadError, reachable};
 use crate::cluster::bundle::Source;
+use crate::model::Engine;
 use crate::model::x509::Leaf;
 use choice::{Candidate, Choice, Expectation};
 use handshake::Handshaker;
@@ -29,6 +29,7 @@ const PAUSES_IN_MILLISECONDS: [u64; 5] = [0, 10, 50, 250, 1000];
 
 pub struct Certificates {
     handshaker: Handshaker,
+    engine: Engine,
     /// By their PEM.
     parsed: HashMap<Arc<str>, Option<Candidate>>,
     /// Of the last choice.
@@ -39,10 +40,11 @@ pub struct Certificates {
 }
 
 impl Certificates {
-    pub fn new(https: SocketAddr) -> Result<Self, rustls::Error> {
+    pub fn new(engine: Engine, https: SocketAddr) -> Result<Self, rustls::Error> {
         let (parsed, expected, shown) = Default::default();
         Ok(Self {
             handshaker: Handshaker::new(reachable(https))?,
+            engine,
             parsed,
             expected,
             shown,
@@ -54,7 +56,10 @@ impl Certificates {
     pub fn choose(&mut self, wanted: Arc<Desired>) -> Arc<Desired> {
         let mut known = std::mem::take(&mut self.parsed);
         for pem in wanted.certificates.values().map(|pair| &pair.certificate) {
-            let read = || Leaf::parse(pem.as_bytes()).map(|leaf| Candidate::new(leaf, pem.clone()));
+            let read = || {
+                Leaf::parse(pem.as_bytes())
+                    .map(|leaf| Candidate::new(leaf, pem.clone(), self.engine))
+            };
             let parse = || known.remove(pem).unwrap_or_else(read);
             self.parsed.entry(pem.clone()).or_insert_with(parse);
         }

@@ -28,8 +28,12 @@ fn choose(certificates: &[(&str, i64, i64)], hosts: &str) -> Choice {
             dns_names: names.split(' ').map(String::from).collect(),
             addresses: Vec::new(),
             renewal_id: None,
+            is_rsa: false,
         };
-        (source(number), Candidate::new(leaf, "".into()))
+        (
+            source(number),
+            Candidate::new(leaf, "".into(), Engine::Traefik),
+        )
     };
     let candidates: Vec<_> = certificates.iter().enumerate().map(candidate).collect();
     let offers: Vec<_> = candidates
@@ -111,7 +115,8 @@ async fn what_has_been_shown_is_not_asked_for_again_and_a_silent_proxy_blames_no
     // Bound and not listening, so it refuses every connection.
     let socket = tokio::net::TcpSocket::new_v4().unwrap();
     socket.bind((Ipv4Addr::LOCALHOST, 0).into()).unwrap();
-    let mut certificates = Certificates::new(socket.local_addr().unwrap()).unwrap();
+    let mut certificates =
+        Certificates::new(Engine::Traefik, socket.local_addr().unwrap()).unwrap();
     certificates.expected = choose(&[("a.test", 0, 180)], "a.test").expected;
     certificates.shown = certificates.expected.clone();
     assert!(certificates.prove().await.is_ok());

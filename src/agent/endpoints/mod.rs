@@ -11,7 +11,7 @@ pub use files::ResolvedEndpointFiles;
 use std::{
     collections::{BTreeSet, HashSet, hash_map::Entry},
     sync::Arc,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use futures::{StreamExt, stream};
@@ -20,7 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
 
 use crate::cluster::Delta;
-use crate::cluster::discovery::{self, Change, PodState, ServiceKey, service_for};
+use crate::cluster::discovery::{self, Change, Directory, PodState, ServiceKey, service_for};
 use crate::cluster::traffic::FailingCheck;
 use crate::model::{Assignments, GlobalSettings, Table};
 use crate::proxy::{Dialer, State};
@@ -29,6 +29,9 @@ use locate::{Located, Watched};
 
 /// How long a starting agent waits for its first probes, so that a restart does not put failing resolved endpoints back.
 const FIRST_PROBES: Duration = Duration::from_secs(2);
+
+/// How long the backends of replaced tables stay assigned, for the requests that began under those.
+const LEFTOVER_TIME: Duration = Duration::from_secs(1);
 
 pub struct Endpoints {
     directory: discovery::Shared,
@@ -52,6 +55,8 @@ struct News {
     gateway: Option<GlobalSettings>,
     /// The tables may have other backends.
     is_touched: bool,
+    /// Since when there are assignments that the newest table may not need.
+    leftovers_since: Option<Instant>,
 }
 
 impl Endpoints {
@@ -143,6 +148,14 @@ impl Endpoints {
         watched.verdicts_hold(&directory).then_some(services)
     }
 
+    /// In place of [`Self::follow`], where there is no cluster.
+    pub fn replace_directory(&self, directory: Directory) {
+        *self.directory.write() = directory;
+        self.news.lock().gateway = None;
+        self.changed.notify_one();
+        self.started.send_replace(true);
+    }
+
     /// Resolves once assignments for `table` are worth loading.
     pub async fn warm_up(&self, table: &Table) {
         let _ = self.started.subscribe().wait_for(|started| *started).await;
@@ -172,7 +185,11 @@ impl Endpoints {
                 result = &mut work => break result,
                 () = self.changed() => has_changed = true,
             }
-            tokio::task::block_in_place(|| self.reassign().unwrap_or_else(|| self.assign(tables)));
+            tokio::task::block_in_place(|| {
+                if self.reassign().is_none() {
+                    self.assign(tables);
+                }
+            });
         };
         if has_changed {
             self.touch();
@@ -180,8 +197,59 @@ impl Endpoints {
         result
     }
 
+    /// As [`Self::assign`], but it looks only at the hosts that differ between `tables`. The last
+    /// assignments must have all backends of the last of them. [`Self::tidy`] does the rest later.
+    pub fn assign_added(&self, tables: &[&Table]) {
+        if self.try_assign_added(tables).is_none() {
+            self.assign(tables);
+        }
+        if tables.len() > 1 {
+            let mut news = self.news.lock();
+            news.leftovers_since.get_or_insert_with(Instant::now);
+        }
+    }
+
+    fn try_assign_added(&self, tables: &[&Table]) -> Option<()> {
+        let [table, earlier] = tables else {
+            return None;
+        };
+        let directory = self.directory.read();
+        if self.news.lock().gateway.as_ref() != Some(&table.gateway) {
+            return None;
+        }
+        let known = self.state.assignments.load_full();
+        let mut watched = self.watched.lock();
+        let mut added = Vec::new();
+        for backend in table.backends_beyond(Some(earlier)) {
+            if known.contains_key(&backend) {
+                continue;
+            }
+            if backend.health_check.is_some() {
+                return None;
+            }
+            let located = Located::new(&directory, &backend, &table.gateway);
+            watched.add(&located);
+            let resolved = located.addresses().map(|found| located.resolve(found));
+            added.extend(resolved.map(|resolved| (backend.clone(), resolved)));
+        }
+        if !added.is_empty() {
+            let mut assignments = Assignments::clone(&known);
+            assignments.extend(added);
+            self.state.assignments.store(Arc::new(assignments));
+        }
+        Some(())
+    }
+
+    /// Asks for a new [`Self::assign`] once [`Self::assign_added`] has left something behind.
+    pub fn tidy(&self) {
+        let since = self.news.lock().leftovers_since;
+        if since.is_some_and(|since| since.elapsed() > LEFTOVER_TIME) {
+            self.touch();
+        }
+    }
+
     /// For every backend of `tables`, the newest first. From now on only their pods are watched and probed.
-    pub fn assign(&self, tables: &[&Table]) -> Assignments {
+    pub fn assign(&self, tables: &[&Table]) -> Arc<Assignments> {
         let directory = self.directory.read();
         let mut probes = self.health.renew();
         let earlier = self.state.assignments.load_full();
@@ -194,7 +262,8 @@ impl Endpoints {
                 ..News::default()
             },
         );
-        let mut assignments = Assignments::with_capacity(earlier.len());
+        let mut assignments = Assignments::default();
+        assignments.reserve(earlier.len());
         let mut watched = Watched::default();
         for (place, table) in tables.iter().enumerate() {
             let is_current = news.gateway.as_ref() == Some(&table.gateway);
@@ -223,7 +292,8 @@ impl Endpoints {
         }
         // Set before the directory's lock is released, or a change in between could be missed.
         *self.watched.lock() = watched;
-        self.state.assignments.store(Arc::new(assignments.clone()));
+        let assignments = Arc::new(assignments);
+        self.state.assignments.store(assignments.clone());
         assignments
     }
 
@@ -236,7 +306,7 @@ impl Endpoints {
             return None;
         }
         let earlier = self.state.assignments.load_full();
-        let mut changed = Assignments::new();
+        let mut changed = Assignments::default();
         for (backend, resolved_endpoints) in earlier.iter() {
             let located = Located::new(&directory, backend, gateway);
             if news.concerns(&located) {

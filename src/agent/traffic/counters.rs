@@ -7,11 +7,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::StatusCode;
-
-use super::{CLIENT_LEFT, Finished};
-use crate::cluster::traffic::{BOUNDS, Counts, Cursor, Series, Window, bucket_of};
-use crate::model::{BackendName, Name, ObjectKey, Refusal, Table};
+use super::tally::{ByCode, Tallies};
+use crate::cluster::traffic::{BOUNDS, Counts, Cursor, Series, Window};
+use crate::model::{BackendName, Name, ObjectKey, Table};
 
 /// A window ends when an operator asks, or else after this long.
 const WINDOW: Duration = Duration::from_secs(5);
@@ -45,37 +43,9 @@ impl Owner {
 pub struct Totals {
     pub backend: Option<BackendName>,
     last_used: Instant,
-    pub by_code: Vec<(Code, u64)>,
+    pub by_code: ByCode,
     pub latencies: [u64; BOUNDS.len() + 1],
     pub seconds: f64,
-}
-
-/// Statuses that no standard names count by their class, so that a backend cannot make 900 series.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Code {
-    Named(u16),
-    Class(u16),
-}
-
-impl Code {
-    fn of(status: u16) -> Self {
-        let is_named =
-            StatusCode::from_u16(status).is_ok_and(|status| status.canonical_reason().is_some());
-        if is_named || status == CLIENT_LEFT {
-            Self::Named(status)
-        } else {
-            Self::Class((status / 100).min(5))
-        }
-    }
-}
-
-impl std::fmt::Display for Code {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Named(status) => write!(f, "{status}"),
-            Self::Class(class) => write!(f, "{class}xx"),
-        }
-    }
 }
 
 pub struct Counters {
@@ -127,7 +97,7 @@ fn totals_for(all: &mut Vec<Totals>, mut backend: Option<BackendName>) -> &mut T
             all.push(Totals {
                 backend,
                 last_used: now,
-                by_code: Vec::new(),
+                by_code: ByCode::default(),
                 latencies: Default::default(),
                 seconds: 0.0,
             });
@@ -138,38 +108,23 @@ fn totals_for(all: &mut Vec<Totals>, mut backend: Option<BackendName>) -> &mut T
 }
 
 impl Counters {
-    pub fn count(&mut self, request: &Finished) {
-        let status = request.counted_status();
-        let code = Code::of(status);
-        let latency = request.latency();
-        let of_owner = self
-            .totals
-            .entry(Owner::of(&request.series))
-            .or_insert_with(|| {
+    pub fn add(&mut self, tallies: Tallies) {
+        for (mut series, tally) in tallies.0 {
+            let of_owner = self.totals.entry(Owner::of(&series)).or_insert_with(|| {
                 self.checked_against = Weak::new();
                 Vec::with_capacity(1)
             });
-        let totals = totals_for(of_owner, request.series.backend.clone());
-        match totals.by_code.iter_mut().find(|(known, _)| *known == code) {
-            Some((_, count)) => *count += 1,
-            None => totals.by_code.push((code, 1)),
+            let totals = totals_for(of_owner, series.backend.take());
+            for (code, count) in tally.by_code.0 {
+                totals.by_code.add(code, count);
+            }
+            for (sum, count) in totals.latencies.iter_mut().zip(tally.counts.latencies) {
+                *sum += u64::from(count);
+            }
+            totals.seconds += tally.seconds;
+            series.backend = totals.backend.clone();
+            *self.open.entry(series).or_default() += &tally.counts;
         }
-        if let Some(seconds) = latency {
-            totals.latencies[bucket_of(seconds)] += 1;
-            totals.seconds += seconds;
-        }
-        let is_protective = matches!(
-            request.refusal,
-            Some(Refusal::Overloaded | Refusal::GuardNotInForce)
-        );
-        let series = Series {
-            backend: totals.backend.clone(),
-            ..request.series.clone()
-        };
-        *self.open.entry(series).or_default() += &Counts {
-            protective_errors: is_protective.into(),
-            ..Counts::one(status, latency)
-        };
     }
 
     /// Forgets the objects that `table` no longer has, and old windows.
@@ -229,6 +184,15 @@ impl Counters {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::proxy::Finished;
+
+    impl Counters {
+        fn count(&mut self, request: &Finished) {
+            let mut tallies = Tallies::default();
+            tallies.count(request);
+            self.add(tallies);
+        }
+    }
 
     #[test]
     fn each_reader_gets_each_request_once() {
@@ -262,14 +226,6 @@ mod tests {
         }
         let totals = counters.totals.values().next().unwrap();
         assert_eq!([totals.len(), counters.open.len()], [MAX_BACKENDS + 1; 2]);
-        assert_eq!(totals.iter().map(|it| it.by_code[0].1).sum::<u64>(), 1000);
-    }
-
-    #[test]
-    fn odd_statuses_count_by_their_class() {
-        assert_eq!(
-            [200, 499, 299, 599, 999].map(|it| Code::of(it).to_string()),
-            ["200", "499", "2xx", "5xx", "5xx"]
-        );
+        assert_eq!(totals.iter().map(|it| it.by_code.0[0].1).sum::<u64>(), 1000);
     }
 }

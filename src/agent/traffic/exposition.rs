@@ -61,7 +61,7 @@ impl Collector for Series {
             encoder.encode_descriptor("pointsman_requests", help, None, MetricType::Counter)?;
         for (owner, backend, totals) in self.each() {
             let [kind, namespace, name] = labels(owner);
-            for (code, count) in &totals.by_code {
+            for (code, count) in &totals.by_code.0 {
                 let code = code.to_string();
                 let labels = [
                     kind,

@@ -6,7 +6,7 @@ use chrono::{DateTime, Utc};
 use serde::Deserialize;
 
 use super::{CLIENT_LEFT, Finished, SpanIds};
-use crate::model::{Engine, ObjectKey};
+use crate::model::{ObjectKey, ProxyKind};
 use crate::render::wire;
 
 pub struct Logged<'a> {
@@ -89,10 +89,10 @@ struct Traefik<'a> {
     span_id: Option<&'a str>,
 }
 
-pub fn parse(engine: Engine, line: &[u8]) -> Option<Logged<'_>> {
+pub fn parse(engine: ProxyKind, line: &[u8]) -> Option<Logged<'_>> {
     match engine {
-        Engine::Caddy => caddy(serde_json::from_slice(line).ok()?),
-        Engine::Traefik => Some(traefik(serde_json::from_slice(line).ok()?)),
+        ProxyKind::Caddy => caddy(serde_json::from_slice(line).ok()?),
+        ProxyKind::Traefik => Some(traefik(serde_json::from_slice(line).ok()?)),
     }
 }
 

@@ -1,6 +1,6 @@
 //! Counts, logs and traces each request under the object that served it.
 //!
-//! The relay reports the requests that it handles. All others come from the proxy's log of requests.
+//! The relay reports the requests that it handles. Any others come from the proxy's log of requests.
 
 mod access_log;
 mod attribution;
@@ -11,6 +11,7 @@ mod former_routes;
 mod lines;
 mod port;
 mod proxy_log;
+mod tally;
 mod traces;
 
 pub use port::{bind, serve};
@@ -25,19 +26,21 @@ use anyhow::Context;
 use http::HeaderMap;
 use parking_lot::{Mutex, RwLock};
 use prometheus_client::{metrics::counter::Counter, registry::Registry};
+use thread_local::ThreadLocal;
 use tokio::task::block_in_place;
 use url::Url;
 
 use super::state::Tables;
-use crate::model::{BackendName, Engine, Refusal, Table};
+use crate::model::{BackendName, Engine, ProxyKind, Refusal, Table};
 use crate::plugin::FailureLog;
 use crate::proxy::{CLIENT_LEFT, Finished, Recorder, SpanIds, State};
-use crate::render::{Frontend, Sidecar};
+use crate::render::{Frontend, Sidecar, Telemetry};
 use access_log::AccessLog;
 use attribution::Attribution;
 use counters::Counters;
 use former_routes::FormerRoutes;
 use proxy_log::ProxyLog;
+use tally::Tallies;
 use traces::Traces;
 
 const READ_INTERVAL: Duration = Duration::from_millis(100);
@@ -48,68 +51,104 @@ pub struct Routing {
     pub state: Arc<State>,
 }
 
+pub struct Settings<'a> {
+    pub engine: Engine,
+    pub identity: &'a str,
+    pub telemetry: Telemetry,
+    /// It takes the traces.
+    pub collector: Option<Url>,
+    pub proxy: Option<LoggingProxy<'a>>,
+}
+
+/// The proxy whose log has the requests that it serves by itself.
+pub struct LoggingProxy<'a> {
+    pub kind: ProxyKind,
+    pub sidecar: &'a Sidecar,
+    pub frontend: &'a Frontend,
+}
+
+struct LogReader {
+    kind: ProxyKind,
+    log: ProxyLog,
+    attribution: Attribution,
+    unreadable: Counter,
+}
+
 pub struct Traffic {
-    engine: Engine,
     tables: Tables,
     state: Arc<State>,
     former_routes: RwLock<FormerRoutes>,
-    reader: Mutex<(ProxyLog, Attribution)>,
-    unreadable: Counter,
+    reader: Option<Mutex<LogReader>>,
     counters: Option<Mutex<Counters>>,
+    /// What each thread has counted, and `counters` does not have yet.
+    tallies: ThreadLocal<Mutex<Tallies>>,
     egress: Mutex<egress::EgressCounts>,
     access_log: Option<AccessLog>,
     traces: Option<Traces>,
-    last_request: Mutex<Instant>,
+    /// Only Caddy's reloads wait for a quiet time.
+    last_request: Option<Mutex<Instant>>,
     failure_log: FailureLog,
 }
 
-impl Traffic {
-    /// Call it once the check port is bound, and within the runtime. `collector` takes the traces.
-    pub fn start(
-        engine: Engine,
-        identity: &str,
-        sidecar: &Sidecar,
-        frontend: &Frontend,
-        collector: Option<Url>,
-        Routing { tables, state }: Routing,
-        registry: &mut Registry,
-    ) -> anyhow::Result<Arc<Self>> {
-        let path = sidecar.request_log();
-        let log =
-            ProxyLog::open(&path).with_context(|| format!("cannot read {}", path.display()))?;
+impl LogReader {
+    fn open(proxy: LoggingProxy<'_>, registry: &mut Registry) -> anyhow::Result<Self> {
+        let path = proxy.sidecar.request_log();
         let unreadable = Counter::default();
         let help =
             "Lines of the proxy's log of requests that were cut short, as when its volume is full";
-        registry.register(
-            "pointsman_agent_unreadable_requests",
-            help,
-            unreadable.clone(),
-        );
-        Ok(Arc::new(Self {
-            last_request: Mutex::new(Instant::now()),
-            failure_log: FailureLog::default(),
+        let name = "pointsman_agent_unreadable_requests";
+        registry.register(name, help, unreadable.clone());
+        Ok(Self {
+            kind: proxy.kind,
+            log: ProxyLog::open(&path)
+                .with_context(|| format!("cannot read {}", path.display()))?,
+            attribution: Attribution::new(proxy.sidecar, proxy.frontend),
+            unreadable,
+        })
+    }
+}
+
+impl Traffic {
+    /// Call it once the check port is bound, and within the runtime.
+    pub fn start(
+        settings: Settings<'_>,
+        Routing { tables, state }: Routing,
+        registry: &mut Registry,
+    ) -> anyhow::Result<Arc<Self>> {
+        let Settings {
             engine,
+            identity,
+            telemetry,
+            collector,
+            proxy,
+        } = settings;
+        let reader = proxy.map(|proxy| LogReader::open(proxy, registry));
+        let reader = reader.transpose()?.map(Mutex::new);
+        let traces = collector.zip(telemetry.trace_ratio);
+        let traces =
+            traces.map(|(url, ratio)| Traces::start(url, ratio, engine, identity, registry));
+        Ok(Arc::new(Self {
+            last_request: (engine == Engine::Caddy).then(|| Mutex::new(Instant::now())),
+            failure_log: FailureLog::default(),
             tables,
             state,
             former_routes: RwLock::default(),
-            reader: Mutex::new((log, Attribution::new(sidecar, frontend))),
-            unreadable,
-            counters: sidecar.telemetry.metrics.then(Default::default),
+            reader,
+            counters: telemetry.metrics.then(Default::default),
+            tallies: ThreadLocal::new(),
             egress: Mutex::default(),
-            access_log: sidecar
-                .telemetry
+            traces: traces.transpose()?,
+            access_log: telemetry
                 .access_log
                 .then(|| AccessLog::start(std::io::stdout(), registry)),
-            traces: collector
-                .map(|url| Traces::start(url, engine, identity, registry))
-                .transpose()?,
         }))
     }
 
-    /// How long ago the last request ended. It blocks.
+    /// How long ago the last request to Caddy ended. It blocks.
     pub fn idle_for(&self) -> Duration {
         self.catch_up();
-        self.last_request.lock().elapsed()
+        let last = self.last_request.as_ref();
+        last.map_or(Duration::ZERO, |last| last.lock().elapsed())
     }
 
     pub async fn run(self: Arc<Self>) {
@@ -119,32 +158,48 @@ impl Traffic {
         }
     }
 
-    /// Takes in what the proxy has logged so far. It blocks.
+    /// Takes in what has been logged and counted so far. It blocks.
     pub fn catch_up(&self) {
         let tables = self.tables.borrow().clone();
         let Some(newest) = tables.first() else { return };
-        let (log, attribution) = &mut *self.reader.lock();
-        attribution.follow(&tables);
         self.former_routes.write().follow(newest);
-        let read = log.read(|line, is_backlog| {
-            let Some(mut logged) = lines::parse(self.engine, line) else {
-                self.unreadable.inc();
+        if let Some(reader) = &self.reader {
+            self.read_log(&mut reader.lock(), &tables);
+        }
+        self.gather_counts();
+        if let Some(counters) = &self.counters {
+            counters.lock().tidy(newest);
+        }
+    }
+
+    fn gather_counts(&self) {
+        if let Some(counters) = &self.counters {
+            let mut counters = counters.lock();
+            for tallies in &self.tallies {
+                let tallies = std::mem::take(&mut *tallies.lock());
+                counters.add(tallies);
+            }
+        }
+    }
+
+    fn read_log(&self, reader: &mut LogReader, tables: &[Arc<Table>]) {
+        reader.attribution.follow(tables);
+        let read = reader.log.read(|line, is_backlog| {
+            let Some(mut logged) = lines::parse(reader.kind, line) else {
+                reader.unreadable.inc();
                 return;
             };
             let failure = logged.failure.take();
-            let Some(request) = attribution.resolve(logged, is_backlog) else {
+            let Some(mut request) = reader.attribution.resolve(logged, is_backlog) else {
                 return;
             };
             match failure {
-                Some(cause) => self.log_failure(newest, &request, &cause),
-                None => self.record(request),
+                Some(cause) => self.log_failure(&tables[0], &request, &cause),
+                None => self.record(&mut request),
             }
         });
         if let Err(error) = read {
             tracing::warn!(%error, "cannot read the proxy's log of requests");
-        }
-        if let Some(counters) = &self.counters {
-            counters.lock().tidy(newest);
         }
     }
 
@@ -159,12 +214,8 @@ impl Traffic {
                 several.get(resolved.iter().find(|it| it.address == *dialled)?.endpoint)?
             }
         };
-        Some(
-            self.tables
-                .borrow()
-                .first()?
-                .backend_name(forward, endpoint),
-        )
+        let table = self.state.table.load();
+        Some(table.as_ref()?.backend_name(forward, endpoint))
     }
 
     fn log_failure(&self, table: &Table, request: &Finished, cause: &str) {
@@ -198,25 +249,27 @@ impl Traffic {
 }
 
 impl Recorder for Traffic {
-    fn record(&self, mut request: Finished) {
-        request.series.backend = self.backend_of(&request);
+    fn record(&self, request: &mut Finished) {
+        request.series.backend = self.backend_of(request);
         // The queue of the access log is not to keep old tables.
         request.forward = None;
         if request.series.object.is_none() && request.status == Refusal::RouteNotFound.status() {
-            request.series.former_object = self.former_routes.read().object_for(&request).cloned();
+            request.series.former_object = self.former_routes.read().object_for(request).cloned();
         }
-        *self.last_request.lock() = Instant::now();
-        if let Some(counters) = &self.counters {
-            counters.lock().count(&request);
+        if let Some(last) = &self.last_request {
+            *last.lock() = Instant::now();
+        }
+        if self.counters.is_some() {
+            self.tallies.get_or_default().lock().count(request);
             if let Some(caller) = request.caller() {
-                self.egress.lock().count(caller, &request);
+                self.egress.lock().count(caller, request);
             }
         }
         if let Some(traces) = &self.traces {
-            traces.note(&request);
+            traces.note(request);
         }
         if let Some(access_log) = &self.access_log {
-            access_log.write(request);
+            access_log.write(request.clone());
         }
     }
 

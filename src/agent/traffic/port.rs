@@ -81,6 +81,7 @@ async fn report(
     State((traffic, endpoints)): Sources,
     Query(cursor): Query<Cursor>,
 ) -> Json<Report> {
+    traffic.gather_counts();
     let counters = traffic.counters.as_ref();
     let (windows, cursor) = counters
         .map(|counters| counters.lock().since(cursor))

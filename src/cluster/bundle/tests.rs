@@ -267,7 +267,8 @@ fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
         assert!(table.virtual_hosts().len() > 1);
         let bundle = Sharder::default().cut(&table);
         (
-            [Engine::Caddy, Engine::Traefik].map(|engine| agentless(engine, &table, &frontend())),
+            [ProxyKind::Caddy, ProxyKind::Traefik]
+                .map(|engine| agentless(engine, &table, &frontend())),
             bundle.index.text(),
             bundle.shards,
         )

@@ -79,6 +79,15 @@ pub struct Directory {
     /// This gateway pod has a service mesh's sidecar.
     pub is_meshed: bool,
     locality: Locality,
+    /// Where there is no cluster, the addresses in place of Services' pods.
+    pub stand_ins: HashMap<ServiceKey, Vec<StandIn>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct StandIn {
+    /// The Service's port that it is for, or else all.
+    pub port: Option<u16>,
+    pub address: SocketAddr,
 }
 
 /// How to reach a port of a Service.
@@ -205,6 +214,11 @@ impl Directory {
         asked: Option<Balance>,
         gateway: &GlobalSettings,
     ) -> Location {
+        if let Some(all) = self.stand_ins.get(key) {
+            let is_named = all.iter().any(|it| it.port == Some(port));
+            let fitting = all.iter().filter(|it| it.port == is_named.then_some(port));
+            return Location::Pods(fitting.map(|it| it.address).collect());
+        }
         let Some(service) = self.services.get(key) else {
             return Location::ByName;
         };

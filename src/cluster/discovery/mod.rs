@@ -13,7 +13,7 @@ mod slice;
 mod topology;
 
 pub use destinations::{Found, MAX_ALIASES, Place};
-pub use directory::{Change, Directory, Location, Shared, watch, watch_published_pods};
+pub use directory::{Change, Directory, Location, Shared, StandIn, watch, watch_published_pods};
 pub use names::{is_short_for, service_for, service_in};
 pub use pod_addresses::PodAddresses;
 pub use pod_owners::{OwnerShard, POD_ADDRESSES_LABEL, PodOwners};

@@ -5,7 +5,7 @@ mod format;
 mod history;
 mod report;
 
-pub use counts::{BOUNDS, Counts, LAST_BOUND, bucket_of};
+pub use counts::{BOUNDS, Counts, LAST_BOUND};
 pub use format::{abbreviated, latency, percentile};
 pub use history::{Gateways, MINUTES, SharedHistory};
 pub use report::{Cursor, FailingCheck, REPORT_PATH, Report, Window};

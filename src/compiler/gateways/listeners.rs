@@ -6,7 +6,9 @@ use super::grants::{ReferenceGrants, refusal};
 use crate::compiler::certificates::{Certified, ListenerCertificates};
 use crate::compiler::validate::gateway_api::{self, Gateway, Namespaces, Reference};
 use crate::compiler::{CertificateNames, ListenerReport, Problem, Reason, Resolver};
-use crate::model::{GATEWAY_DOMAIN, Host, Kind, Listener, ListenerId, ObjectKey, SecretName};
+use crate::model::{
+    GATEWAY_DOMAIN, Host, Kind, Listener, ListenerId, ObjectKey, SecretName, native_pod_port,
+};
 
 /// As many as the chart's NetworkPolicy opens.
 const MAX_PORTS: usize = 64;
@@ -27,6 +29,7 @@ pub struct CheckedListener {
 pub struct Ports {
     /// The ports, each with whether it speaks TLS.
     pub protocols: BTreeMap<u16, bool>,
+    pub is_native: bool,
     taken: HashSet<ListenerId>,
     certificates: ListenerCertificates,
 }
@@ -121,6 +124,11 @@ pub fn check(
 }
 
 impl Ports {
+    fn sharing_a_pod_port(&self, port: u16) -> Option<u16> {
+        let mut others = self.protocols.keys().copied().filter(|it| *it != port);
+        others.find(|other| self.is_native && native_pod_port(*other) == native_pod_port(port))
+    }
+
     /// Why a listener is refused. In a conflict between objects the earlier wins; within one object, neither listener
     /// does.
     fn objection(
@@ -155,6 +163,13 @@ impl Ports {
                 format!(
                     "another listener has {} on the port {port}; change one",
                     id.hostname
+                ),
+            ))
+        } else if let Some(other) = self.sharing_a_pod_port(port) {
+            Some((
+                Reason::PortUnavailable,
+                format!(
+                    "the engine native cannot have both {other} and {port}, as they differ by a multiple of 20,000; change one"
                 ),
             ))
         } else {

@@ -96,6 +96,7 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
             .or(over_quota)
             .or(over_budget);
         let own: &mut Ports = ports.entry(key).or_default();
+        own.is_native = engine == Ok(Engine::Native);
         let checked = listeners::check(resolver, &all.grants, key, spec, written, own);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
         let is_accepted = all.record(key, key, checked, refused, identity.clone().err(), output);

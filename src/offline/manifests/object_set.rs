@@ -135,23 +135,8 @@ impl ObjectSet {
             .insert(name, texts(&object["metadata"]["labels"]));
     }
 
-    /// One that is encrypted, as by SOPS, says nothing of what the cluster will have.
     pub fn add_secret(&mut self, name: (Name, Name), object: &Value) {
-        let pairs = |field: &str| object[field].as_object().into_iter().flatten();
-        let encoded = pairs("data").map(|(key, value)| {
-            Some((
-                key.clone(),
-                BASE64_STANDARD
-                    .decode(value.as_str()?.replace(['\r', '\n'], ""))
-                    .ok()?,
-            ))
-        });
-        let plain =
-            pairs("stringData").map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
-        let data: Option<BTreeMap<_, _>> = encoded.chain(plain).collect();
-        if let Some(data) = data
-            && object.get("sops").is_none()
-        {
+        if let Some(data) = secret_data(object) {
             let allow_from = object["metadata"]["annotations"][AllowFrom::ANNOTATION].as_str();
             self.snapshot
                 .secrets
@@ -215,6 +200,20 @@ impl ObjectSet {
         }
         next
     }
+}
+
+/// One that is encrypted, as by SOPS, says nothing of what the cluster will have.
+pub fn secret_data(object: &Value) -> Option<BTreeMap<String, Vec<u8>>> {
+    if object.get("sops").is_some() {
+        return None;
+    }
+    let pairs = |field: &str| object[field].as_object().into_iter().flatten();
+    let encoded = pairs("data").map(|(key, value)| {
+        let text = value.as_str()?.replace(['\r', '\n'], "");
+        Some((key.clone(), BASE64_STANDARD.decode(text).ok()?))
+    });
+    let plain = pairs("stringData").map(|(key, value)| Some((key.clone(), value.as_str()?.into())));
+    encoded.chain(plain).collect()
 }
 
 /// A value that was left unquoted counts as its text.

@@ -84,7 +84,7 @@ impl Lifecycle {
     /// `None` if it is damaged, or is `expected` and absent.
     async fn read_published(&self, expected: bool) -> kube::Result<Option<Table>> {
         let mut is_absent = true;
-        for engine in [Engine::Caddy, Engine::Traefik] {
+        for engine in Engine::ALL {
             let found = self.read_index(engine).await?;
             is_absent &= found.is_none();
             let Some(Ok(index)) = found else { continue };

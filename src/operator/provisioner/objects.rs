@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use serde_json::{Value, json};
 
 use crate::compiler::Workload;
-use crate::model::{ObjectKey, digest};
-use crate::render::listener_ports;
+use crate::model::{Engine, ObjectKey, digest, native_pod_port};
+use crate::render::{ListenerPort, listener_ports};
 
 pub const TEMPLATE_NAME: &str = "pointsman-gateway-template";
 /// On each object, with the name that they share. As an annotation it has the Gateway's namespace and name.
@@ -38,30 +38,12 @@ pub fn objects(
     let mut objects: Vec<Value> =
         crate::model::yaml::from_str(&template.replace(PLACEHOLDER, &workload_name(gateway)))
             .map_err(|error| format!("the ConfigMap {TEMPLATE_NAME} cannot be read: {error}"))?;
-    let [http, https] = [8080, 8443].map(|port| SocketAddr::from(([0; 4], port)));
-    let ports = listener_ports(&workload.ports, http, https);
     let named = format!("{}/{}", gateway.namespace, gateway.name);
-    let protocol = |secure| if secure { "https" } else { "http" };
-    let listeners: Vec<_> = ports
-        .iter()
-        .map(|it| format!("{}:{}", it.port, protocol(it.secure)))
-        .collect();
-    let mut flags = vec![
-        format!("--gateway={named}"),
-        format!("--listeners={}", listeners.join(",")),
-    ];
-    flags.extend(
-        ports
-            .iter()
-            .find(|it| it.secure)
-            .map(|it| format!("--public-https-port={}", it.port)),
-    );
-    // By name, a port leads only to pods that have that listener, also while they are being replaced.
-    let ports = || {
-        ports
-            .iter()
-            .map(|it| (format!("{}-{}", protocol(it.secure), it.port), it))
+    let mut exposure = match workload.engine {
+        Engine::Native => Exposure::of_native(workload),
+        Engine::Caddy | Engine::Traefik => Exposure::of_proxy(workload),
     };
+    exposure.flags.insert(0, format!("--gateway={named}"));
     for object in &mut objects {
         let is_service = object["kind"] == "Service";
         let is_for_rights = object["kind"] == "ServiceAccount" || object["kind"] == "RoleBinding";
@@ -76,40 +58,88 @@ pub fn objects(
         metadata["annotations"][LABEL] = named.as_str().into();
         metadata["ownerReferences"] = json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
         if is_service && let Some(Value::Object(spec)) = object.get_mut("spec") {
-            spec.insert(
-                "ports".into(),
-                ports()
-                    .map(|(name, it)| json!({"name": name, "port": it.port, "targetPort": name}))
-                    .collect(),
-            );
+            spec.insert("ports".into(), exposure.service_ports.clone().into());
         }
         object
             .pointer_mut("/spec/template/metadata")
             .into_iter()
             .for_each(|metadata| decorate(metadata, workload));
-        if let Some(Value::Object(proxy)) = object.pointer_mut("/spec/template/spec/containers/0") {
-            proxy.insert(
-                "ports".into(),
-                ports()
-                    .map(|(name, it)| json!({"name": name, "containerPort": it.address.port()}))
-                    .collect(),
-            );
+        if let Some(pod) = object.pointer_mut("/spec/template/spec") {
+            exposure.apply_to(pod);
         }
-        let agents = object
-            .pointer_mut("/spec/template/spec/initContainers")
-            .and_then(Value::as_array_mut)
-            .into_iter()
-            .flatten();
+    }
+    Ok(objects)
+}
+
+/// How a Gateway's listeners reach its pods.
+struct Exposure {
+    service_ports: Vec<Value>,
+    /// In place of those of the pod's first container, which is then the proxy.
+    proxy_ports: Option<Vec<Value>>,
+    flags: Vec<String>,
+}
+
+impl Exposure {
+    fn of_proxy(workload: &Workload) -> Self {
+        let [http, https] = [8080, 8443].map(|port| SocketAddr::from(([0; 4], port)));
+        let ports = listener_ports(&workload.ports, http, https);
+        let listeners = ports
+            .iter()
+            .map(|it| format!("{}:{}", it.port, protocol(it.secure)));
+        let mut flags = vec![format!(
+            "--listeners={}",
+            Vec::from_iter(listeners).join(",")
+        )];
+        let secure = ports.iter().find(|it| it.secure);
+        flags.extend(secure.map(|it| format!("--public-https-port={}", it.port)));
+        // By name, a port leads only to pods that have that listener, also while they are being replaced.
+        let name = |it: &ListenerPort| port_name(it.port, it.secure);
+        let of_service = |it| json!({"name": name(it), "port": it.port, "targetPort": name(it)});
+        let of_proxy = |it| json!({"name": name(it), "containerPort": it.address.port()});
+        Self {
+            service_ports: ports.iter().map(of_service).collect(),
+            proxy_ports: Some(ports.iter().map(of_proxy).collect()),
+            flags,
+        }
+    }
+
+    /// Nothing in the pod names a listener, so none replaces it.
+    fn of_native(workload: &Workload) -> Self {
+        let of_service = |(&port, &secure)| json!({"name": port_name(port, secure), "port": port, "targetPort": native_pod_port(port)});
+        Self {
+            service_ports: workload.ports.iter().map(of_service).collect(),
+            proxy_ports: None,
+            flags: Vec::new(),
+        }
+    }
+
+    fn apply_to(&self, pod: &mut Value) {
+        let mut agents = "containers";
+        if let Some(ports) = &self.proxy_ports {
+            agents = "initContainers";
+            if let Some(Value::Object(proxy)) = pod.pointer_mut("/containers/0") {
+                proxy.insert("ports".into(), ports.clone().into());
+            }
+        }
+        let agents = pod.get_mut(agents).and_then(Value::as_array_mut);
+        let agents = agents.into_iter().flatten();
         for arguments in agents.filter_map(|agent| agent.get_mut("args")?.as_array_mut()) {
             arguments.retain(|argument| {
                 !argument
                     .as_str()
                     .is_some_and(|it| it.starts_with("--public-https-port="))
             });
-            arguments.extend(flags.iter().map(|flag| flag.as_str().into()));
+            arguments.extend(self.flags.iter().map(|flag| flag.as_str().into()));
         }
     }
-    Ok(objects)
+}
+
+fn protocol(secure: bool) -> &'static str {
+    if secure { "https" } else { "http" }
+}
+
+fn port_name(port: u16, secure: bool) -> String {
+    format!("{}-{port}", protocol(secure))
 }
 
 /// The template's own labels and annotations win, as policies and selectors go by them.

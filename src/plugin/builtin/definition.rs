@@ -20,4 +20,9 @@ pub(super) trait Builtin: DeserializeOwned + JsonSchema {
         context: &PluginContext<'_>,
         call: &mut Call,
     ) -> impl Future<Output = Result<(), Stop>> + Send;
+
+    /// The result of [`Self::run`], if it can be had more quickly than by reading the config again.
+    fn run_at_once(_: &PluginContext<'_>, _: &Call) -> Option<Result<(), Stop>> {
+        None
+    }
 }

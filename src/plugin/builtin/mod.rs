@@ -48,7 +48,11 @@ macro_rules! builtins {
 
         pub(super) async fn run(context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
             match &*context.plugin.binding.reference {
-                $($name => read::<$config>(context)?.run(context, call).await,)*
+                $($name => match <$config>::run_at_once(context, call) {
+                    Some(result) => result,
+                    // Boxed, so that no plugin pays for the largest one's state.
+                    None => Box::pin(read::<$config>(context)?.run(context, call)).await,
+                },)*
                 _ => Err(Stop::Failed(Refusal::PluginNotFound, "this agent does not have it; upgrade it".into())),
             }
         }

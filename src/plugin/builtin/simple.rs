@@ -1,11 +1,13 @@
 //! The built-ins that need nothing but the request.
 
-use std::net::IpAddr;
+use std::{cell::RefCell, net::IpAddr, num::NonZeroUsize, sync::Arc};
 
 use http::StatusCode;
 use ipnet::IpNet;
+use lru::LruCache;
 use schemars::JsonSchema;
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::Refusal;
@@ -61,14 +63,51 @@ fn range(text: &str) -> Option<IpNet> {
         .ok()
 }
 
+/// An allowlist's ranges, parsed.
+struct Ranges {
+    allowed: Option<Vec<IpNet>>,
+    denied: Vec<IpNet>,
+}
+
+struct KnownRanges {
+    /// Keeps its address from being used again.
+    _config: Arc<Value>,
+    ranges: Ranges,
+}
+
+const MAX_KNOWN_ALLOWLISTS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+
+thread_local! {
+    /// By the address of their config.
+    static KNOWN_RANGES: RefCell<LruCache<usize, KnownRanges>> =
+        RefCell::new(LruCache::sparse(MAX_KNOWN_ALLOWLISTS));
+}
+
+impl Ranges {
+    fn allow(&self, client: IpAddr) -> bool {
+        let has_client = |all: &[IpNet]| all.iter().any(|range| range.contains(&client));
+        self.allowed.as_deref().is_none_or(has_client) && !has_client(&self.denied)
+    }
+
+    fn check(&self, client: IpAddr) -> Result<(), Stop> {
+        match self.allow(client) {
+            true => Ok(()),
+            false => Err(Denial::from(Refusal::Forbidden).into()),
+        }
+    }
+}
+
 impl IpAllowlist {
+    fn ranges(&self) -> Ranges {
+        let parsed = |all: &[String]| all.iter().filter_map(|text| range(text)).collect();
+        Ranges {
+            allowed: self.cidrs.as_deref().map(parsed),
+            denied: parsed(&self.deny),
+        }
+    }
+
     pub fn allows(&self, client: IpAddr) -> bool {
-        let has_client = |all: &[String]| {
-            all.iter()
-                .filter_map(|text| range(text))
-                .any(|range| range.contains(&client))
-        };
-        self.cidrs.as_deref().is_none_or(has_client) && !has_client(&self.deny)
+        self.ranges().allow(client)
     }
 
     /// `parent` starts the names of its fields.
@@ -101,12 +140,21 @@ impl Builtin for IpAllowlist {
         self.validate_as("", check);
     }
 
-    async fn run(self, _: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
-        if self.allows(call.client) {
-            Ok(())
-        } else {
-            Err(Denial::from(Refusal::Forbidden).into())
-        }
+    async fn run(self, context: &PluginContext<'_>, call: &mut Call) -> Result<(), Stop> {
+        let config = &context.plugin.binding.config;
+        let ranges = self.ranges();
+        let result = ranges.check(call.client);
+        let known = KnownRanges {
+            _config: config.clone(),
+            ranges,
+        };
+        KNOWN_RANGES.with_borrow_mut(|all| all.put(Arc::as_ptr(config).addr(), known));
+        result
+    }
+
+    fn run_at_once(context: &PluginContext<'_>, call: &Call) -> Option<Result<(), Stop>> {
+        let config = Arc::as_ptr(&context.plugin.binding.config).addr();
+        KNOWN_RANGES.with_borrow_mut(|all| Some(all.get(&config)?.ranges.check(call.client)))
     }
 }
 

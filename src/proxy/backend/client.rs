@@ -3,10 +3,11 @@
 use std::{error::Error, future::pending, io, sync::Arc, time::Duration};
 
 use axum::body::Body;
-use http::{HeaderMap, Response, StatusCode, header, request::Parts};
+use http::{HeaderMap, HeaderName, Response, StatusCode, header, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 use hyper::upgrade::OnUpgrade;
+use thread_local::ThreadLocal;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use super::dial::{self, Connection, Dialer};
@@ -24,7 +25,8 @@ const KEPT_FOR_REFUSAL: usize = 16 * 1024;
 
 pub struct BackendClient {
     dialer: Arc<Dialer>,
-    pool: Arc<Pool>,
+    /// Each worker has its own, with the connections that run on it.
+    pools: ThreadLocal<Arc<Pool>>,
     handshakes: Arc<Handshakes>,
     tunnels: TaskTracker,
     failure_log: FailureLog,
@@ -67,7 +69,7 @@ impl BackendClient {
     pub fn start(dialer: Arc<Dialer>, tunnels: TaskTracker) -> Self {
         Self {
             dialer,
-            pool: Pool::start(),
+            pools: ThreadLocal::new(),
             handshakes: Handshakes::start(),
             tunnels,
             failure_log: FailureLog::default(),
@@ -83,16 +85,13 @@ impl BackendClient {
         first: usize,
         mut body: RequestBody,
     ) -> Exchange {
-        let sign_in = Message::of(head, admitted);
+        let sign_in = Message::of(admitted);
         let challenged = sign_in
             .as_ref()
             .and_then(|message| self.handshakes.take(message));
         let (challenger, mut own_connection) =
             challenged.map(|it| (it.endpoint, it.connection)).unzip();
-        let order: Vec<_> = challenger
-            .iter()
-            .chain(dial_order(endpoints, first))
-            .collect();
+        let order = challenger.iter().chain(dial_order(endpoints, first));
         let mut denial = None;
         let mut unreached = Vec::new();
         for endpoint in order {
@@ -168,11 +167,11 @@ impl BackendClient {
         let is_repeatable = body.is_end_stream() && head.method.is_safe();
         let progress = body.progress();
 
+        let pool = self.pools.get_or(Pool::start);
         let is_pooled = matches!(reuse, Reuse::Pooled);
         let mut kept = match reuse {
-            Reuse::Pooled => self.pool.reuse(&key, tenant),
-            Reuse::Exclusive(Some(mut connection)) => connection
-                .ready()
+            Reuse::Pooled => pool.reuse(&key, tenant),
+            Reuse::Exclusive(Some(mut connection)) => Box::pin(connection.ready())
                 .await
                 .then(|| Lease::exclusive(connection, ConnectionAge::Reused)),
             Reuse::Exclusive(None) => None,
@@ -181,8 +180,9 @@ impl BackendClient {
         loop {
             let lease = match kept.take() {
                 Some(lease) => Ok(lease),
-                None if is_pooled => self.pool.dial(&key, tenant).await,
-                None => dial::connect(&key.peer)
+                // Boxed, as most requests need neither.
+                None if is_pooled => Box::pin(pool.dial(&key, tenant)).await,
+                None => Box::pin(dial::connect(&key.peer))
                     .await
                     .map(|connection| Lease::exclusive(connection, ConnectionAge::New)),
             };
@@ -197,10 +197,11 @@ impl BackendClient {
                 Connection::Http1(_) => HttpVersion::Http1,
                 Connection::Http2(..) => HttpVersion::Http2,
             };
-            let timeout = response_timeout(backend.connection.timeout_ms, body.ended.clone());
+            let timeout = response_timeout(backend.connection.timeout_ms, body.end());
             let upload = Paced::new(body, StallCharge::new(tenant.clone(), buffers.0));
             let request = admitted.outgoing(head, endpoint, version, upload);
             let mut error = tokio::select! {
+                biased;
                 sent = connection.send(request) => match sent {
                     Ok(response) => return Ok(Received { response, lease, buffers }),
                     Err(error) => error,
@@ -267,6 +268,9 @@ impl BackendClient {
         }
         drop_hop_headers(response.headers_mut());
         *response.version_mut() = head.version;
+        if response.body().is_end_stream() {
+            return Ok(response.map(|_| Body::empty()));
+        }
         response.extensions_mut().insert(buffers);
         // The body holds the lease until it has been passed on.
         let holding_lease = move |error| {
@@ -299,11 +303,13 @@ impl BackendClient {
 }
 
 /// The wait for the response starts once the whole request has been read.
-async fn response_timeout(milliseconds: Option<u64>, body_end: CancellationToken) {
+async fn response_timeout(milliseconds: Option<u64>, body_end: Option<CancellationToken>) {
     let Some(milliseconds) = milliseconds else {
         return pending().await;
     };
-    body_end.cancelled().await;
+    if let Some(body_end) = body_end {
+        body_end.cancelled().await;
+    }
     tokio::time::sleep(Duration::from_millis(milliseconds)).await;
 }
 
@@ -341,31 +347,32 @@ fn bad_gateway() -> Denial {
 
 /// Takes off what describes the connection to the backend.
 fn drop_hop_headers(headers: &mut HeaderMap) {
-    let lines = headers
-        .get_all(header::CONNECTION)
-        .iter()
-        .filter_map(|line| line.to_str().ok());
-    let listed: Vec<_> = lines
-        .flat_map(|line| line.split(','))
-        .map(|name| name.trim().to_owned())
+    let is_of_the_hop = |name: &HeaderName| {
+        let always = [
+            "connection",
+            "keep-alive",
+            "proxy-connection",
+            "transfer-encoding",
+            "upgrade",
+        ];
+        always.contains(&name.as_str())
+    };
+    let mut names: Vec<_> = headers
+        .keys()
+        .filter(|it| is_of_the_hop(it))
+        .cloned()
         .collect();
-    let always = [
-        "connection",
-        "keep-alive",
-        "proxy-connection",
-        "transfer-encoding",
-        "upgrade",
-    ];
+    if names.is_empty() {
+        return;
+    }
     // With chunked encoding, Content-Length is not the body's length.
-    let false_length = headers
-        .contains_key(header::TRANSFER_ENCODING)
-        .then_some("content-length");
-    for name in listed
-        .iter()
-        .map(String::as_str)
-        .chain(always)
-        .chain(false_length)
-    {
+    if names.contains(&header::TRANSFER_ENCODING) {
+        names.push(header::CONTENT_LENGTH);
+    }
+    let lines = headers.get_all(header::CONNECTION).iter();
+    let listed = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
+    names.extend(listed.filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok()));
+    for name in names {
         headers.remove(name);
     }
 }

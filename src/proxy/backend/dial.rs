@@ -100,7 +100,7 @@ impl Dialer {
     ) -> io::Result<Peer> {
         let addresses = match address.parse() {
             // A pod or a cluster IP, which was checked when it was assigned.
-            Ok(assigned) if **address != *endpoint.address() => vec![assigned],
+            Ok(assigned) if !endpoint.is_written_as(address) => vec![assigned],
             _ => {
                 let origin = Origin::of(endpoint, rules);
                 let found = self.resolver.addresses(&endpoint.host, &origin).await;

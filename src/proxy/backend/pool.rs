@@ -2,12 +2,12 @@
 //! and puts any number of streams on one HTTP/2 connection.
 
 use std::{
-    collections::HashMap,
     io,
     sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
+use foldhash::HashMap;
 use hyper::client::conn::http1;
 use parking_lot::Mutex;
 
@@ -16,7 +16,7 @@ use crate::proxy::body::{Paced, RequestBody};
 use crate::proxy::budgets::{Reservation, Tenant};
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(500);
-/// The limit for one peer, the same as the proxies use.
+/// The limit for one peer in one worker, the same as the proxies use.
 const MAX_IDLE: usize = 200;
 /// What a kept connection holds. Whoever has used it last, or has opened it, pays for that.
 const HTTP1_BYTES: usize = 32 * 1024;

@@ -12,12 +12,12 @@ use std::{
 };
 
 use base64::prelude::*;
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header, request::Parts};
+use http::{HeaderMap, Response, StatusCode, header};
 use parking_lot::Mutex;
 
 use super::{dial::Connection, pool::Upload};
 use crate::model::{Backend, ResolvedEndpoint};
-use crate::proxy::{hop::Hop, request::AdmittedRequest};
+use crate::proxy::{arrival::ClientConnection, request::AdmittedRequest};
 use crate::render::wire;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -38,17 +38,8 @@ const KERBEROS_REPLY: &[u8] = &[
 pub struct Message {
     token: Vec<u8>,
     client: IpAddr,
-    line: Line,
+    connection: Option<ClientConnection>,
     backend: Arc<Backend>,
-}
-
-/// What tells a client's connections apart.
-#[derive(PartialEq)]
-enum Line {
-    /// Caddy names its peer.
-    Peer(HeaderValue),
-    /// Traefik does not, but from a client's first challenge on, it gives that client a hop of its own.
-    Hop(Option<Hop>),
 }
 
 /// A connection whose backend has sent a challenge.
@@ -68,16 +59,12 @@ struct Waiting {
 pub struct Handshakes(Mutex<VecDeque<Waiting>>);
 
 impl Message {
-    pub fn of(head: &Parts, admitted: &AdmittedRequest) -> Option<Self> {
+    pub fn of(admitted: &AdmittedRequest) -> Option<Self> {
         let token = tokens(&admitted.headers, header::AUTHORIZATION).next()?;
-        let line = match head.headers.get(wire::PEER) {
-            Some(peer) => Line::Peer(peer.clone()),
-            None => Line::Hop(head.extensions.get().copied()),
-        };
         Some(Self {
             token: decoded(token),
             client: admitted.client,
-            line,
+            connection: admitted.downstream.connection.clone(),
             backend: admitted.forward.backend.clone(),
         })
     }
@@ -133,8 +120,8 @@ impl Handshakes {
         };
         let mut place = waiting
             .iter()
-            .rposition(|it| is_own(it) && it.answered.line == message.line);
-        if place.is_none() && matches!(message.line, Line::Hop(_)) {
+            .rposition(|it| is_own(it) && it.answered.connection == message.connection);
+        if place.is_none() && matches!(message.connection, Some(ClientConnection::Hop(_))) {
             // If the challenge was the client's first, its hop has changed since.
             place = waiting.iter().rposition(is_own);
         }

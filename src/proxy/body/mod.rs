@@ -3,5 +3,5 @@
 mod paced;
 mod request;
 
-pub use paced::Paced;
+pub use paced::{Paced, Pacing};
 pub use request::{RequestBody, Tap};

@@ -4,6 +4,8 @@
 
 use std::{
     pin::Pin,
+    sync::Arc,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
     task::{Context, Poll},
 };
 
@@ -19,6 +21,17 @@ pub struct Paced<B> {
     /// Closes when the last chunk is dropped.
     in_flight: Option<oneshot::Receiver<()>>,
     stall: StallCharge,
+    pacing: Option<Pacing>,
+}
+
+/// Tells whether a body that has no frame waits for its receiver, and not for its sender.
+#[derive(Clone, Default)]
+pub struct Pacing(Arc<AtomicBool>);
+
+impl Pacing {
+    pub fn is_held_back(&self) -> bool {
+        self.0.load(Relaxed)
+    }
 }
 
 struct Chunk {
@@ -38,7 +51,12 @@ impl<B> Paced<B> {
             body,
             in_flight: None,
             stall,
+            pacing: None,
         }
+    }
+
+    pub fn pacing(&mut self) -> Pacing {
+        self.pacing.get_or_insert_default().clone()
     }
 
     pub fn into_inner(self) -> B {
@@ -56,7 +74,11 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Unpin> Body for Paced<B> {
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         let this = self.get_mut();
         if let Some(in_flight) = &mut this.in_flight {
-            if Pin::new(in_flight).poll(context).is_pending() {
+            let is_held_back = Pin::new(in_flight).poll(context).is_pending();
+            if let Some(pacing) = &this.pacing {
+                pacing.0.store(is_held_back, Relaxed);
+            }
+            if is_held_back {
                 return this
                     .stall
                     .poll_blocked(context)

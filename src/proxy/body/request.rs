@@ -29,15 +29,14 @@ pub trait Tap: Send {
     fn end(self: Box<Self>);
 }
 
-/// One try at sending the body.
+/// One try at sending the body. The default is an empty one.
+#[derive(Default)]
 pub struct RequestBody {
     /// `None` for an empty body.
     source: Option<Arc<Mutex<Source>>>,
     /// What an earlier try has read, and this one has yet to send.
     replay: Bytes,
     attempt: u32,
-    /// Cancelled once the whole body is read.
-    pub ended: CancellationToken,
 }
 
 /// Follows a body that has been handed over.
@@ -62,30 +61,30 @@ struct Source {
 
 impl RequestBody {
     pub fn new(body: axum::body::Body) -> Self {
-        let ended = CancellationToken::new();
-        let mut source = None;
         if body.is_end_stream() {
-            ended.cancel();
-        } else {
-            source = Some(Arc::new(Mutex::new(Source {
-                rest: Some(body),
-                ended: ended.clone(),
-                attempt: 0,
-                kept: Some(Vec::new()),
-                max_kept: 0,
-                read: 0,
-                max_bytes: u64::MAX,
-                is_broken: false,
-                taps: Vec::new(),
-                tenant: None,
-            })));
+            return Self::default();
         }
-        Self {
-            source,
-            replay: Bytes::new(),
+        let source = Source {
+            rest: Some(body),
+            ended: CancellationToken::new(),
             attempt: 0,
-            ended,
+            kept: Some(Vec::new()),
+            max_kept: 0,
+            read: 0,
+            max_bytes: u64::MAX,
+            is_broken: false,
+            taps: Vec::new(),
+            tenant: None,
+        };
+        Self {
+            source: Some(Arc::new(Mutex::new(source))),
+            ..Self::default()
         }
+    }
+
+    /// It is cancelled once the whole body is read. An empty body has none.
+    pub fn end(&self) -> Option<CancellationToken> {
+        self.with_source(|source| source.ended.clone())
     }
 
     pub fn charge_to(&self, tenant: &Tenant) {
@@ -114,7 +113,6 @@ impl RequestBody {
             source: self.source.clone(),
             replay: Bytes::new(),
             attempt: self.attempt,
-            ended: self.ended.clone(),
         })
     }
 
@@ -245,7 +243,7 @@ impl Body for RequestBody {
     }
 }
 
-/// A proxy whose upload is cut off may report that in place of the response. It stops sending once
+/// A client whose upload is cut off may report that in place of the response. It stops sending once
 /// it has the response.
 impl Drop for Source {
     fn drop(&mut self) {

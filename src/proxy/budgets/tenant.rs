@@ -5,13 +5,15 @@
 //! for a quiet one. Each level of a tree may hold a little less than the one above it, which does
 //! the same for its namespaces.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{cell::RefCell, sync::Arc};
 
+use foldhash::HashMap;
 use parking_lot::RwLock;
+use thread_local::ThreadLocal;
 use tower::retry::budget::Budget;
 
 use super::account::{Account, Gauge, Usage};
-use crate::model::{Name, Refusal, Table};
+use crate::model::{Name, Refusal, Table, TableId};
 use crate::plugin::{Denial, TREE_FACTOR};
 
 const SHARE: usize = 8;
@@ -31,6 +33,14 @@ impl From<Overloaded> for Denial {
 pub struct Budgets {
     memory: Arc<Memory>,
     accounts: RwLock<HashMap<Name, Arc<Account>>>,
+    known: ThreadLocal<RefCell<Known>>,
+}
+
+/// The tenants that one worker has worked out from one table.
+#[derive(Default)]
+struct Known {
+    table: Option<TableId>,
+    tenants: HashMap<Name, Tenant>,
 }
 
 struct Memory {
@@ -74,10 +84,24 @@ impl Budgets {
                 held: Gauge::default(),
             }),
             accounts: RwLock::default(),
+            known: ThreadLocal::new(),
         }
     }
 
     pub fn tenant(&self, table: &Table, namespace: &Name) -> Tenant {
+        let mut known = self.known.get_or_default().borrow_mut();
+        if known.table.replace(table.id()) != Some(table.id()) {
+            known.tenants.clear();
+        }
+        if let Some(tenant) = known.tenants.get(namespace) {
+            return tenant.clone();
+        }
+        let tenant = self.work_out(table, namespace);
+        known.tenants.insert(namespace.clone(), tenant.clone());
+        tenant
+    }
+
+    fn work_out(&self, table: &Table, namespace: &Name) -> Tenant {
         let level = |namespace| Level {
             account: self.account(namespace),
             max_requests: table.max_concurrent_requests(namespace),

@@ -25,7 +25,7 @@ use crate::model::{
     Matcher, Name, ObjectKey, Origin, Protocols, Refusal, Resolver, Route, Table, Unreachable,
 };
 use crate::proxy::{
-    Callers, Dependencies, Finished, Recorder, Relay, Settings, SpanIds, State, serve,
+    Callers, Dependencies, Finished, Recorder, Relay, Settings, SpanIds, State, hop,
 };
 use crate::render::wire;
 
@@ -36,6 +36,7 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 pub struct Scene {
     pub address: SocketAddr,
     pub world: Arc<World>,
+    pub relay: Arc<Relay>,
     state: Arc<State>,
     registry: Registry,
     _stop: DropGuard,
@@ -57,11 +58,13 @@ impl Scene {
         let _ = crate::crypto::provider().install_default();
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap();
-        let settings = Settings {
+        let hop = hop::Settings {
             secret: SECRET.into(),
             trusted_proxies: Vec::new(),
-            public_https_port: 443,
             has_listeners: false,
+        };
+        let settings = Settings {
+            public_https_port: 443,
             kept_headers: Default::default(),
             memory_for_requests,
             rate_limit_server: None,
@@ -76,12 +79,10 @@ impl Scene {
         };
         let mut registry = Registry::default();
         let stop = CancellationToken::new();
-        tokio::spawn(serve(
-            listener,
-            Relay::start(settings, dependencies, &mut registry),
-            stop.clone(),
-        ));
+        let relay = Relay::start(settings, dependencies, &mut registry).unwrap();
+        tokio::spawn(hop::serve(listener, relay.clone(), hop, stop.clone()));
         Self {
+            relay,
             address,
             world,
             state,
@@ -298,8 +299,8 @@ impl Callers for World {
 }
 
 impl Recorder for World {
-    fn record(&self, request: Finished) {
-        self.finished.lock().push(request);
+    fn record(&self, request: &mut Finished) {
+        self.finished.lock().push(request.clone());
     }
 
     fn join_trace(&self, _: &mut HeaderMap) -> Option<SpanIds> {

@@ -5,11 +5,11 @@ use rustls::pki_types::{CertificateDer, pem::PemObject};
 
 use super::config::{Handler, HeaderOps, Match, Route, Test};
 use super::root::{CaPool, ClientAuthentication, ConnectionPolicy, HandshakeMatch};
-use crate::model::Host;
+use crate::model::{Host, TlsVersion};
 use crate::render::{quote_regex, wire};
 
 /// A client with no certificate gets through the handshake, so that the agent can tell it why it is refused.
-pub fn policy(host: &Host, authorities: &str) -> ConnectionPolicy {
+pub fn policy(host: &Host, authorities: &str, min_version: TlsVersion) -> ConnectionPolicy {
     let certificates = CertificateDer::pem_slice_iter(authorities.as_bytes()).flatten();
     let ca = CaPool::Inline {
         trusted_ca_certs: certificates
@@ -24,7 +24,7 @@ pub fn policy(host: &Host, authorities: &str) -> ConnectionPolicy {
             ca,
             mode: "verify_if_given",
         }),
-        ..ConnectionPolicy::any()
+        ..ConnectionPolicy::any(min_version)
     }
 }
 

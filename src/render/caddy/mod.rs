@@ -113,8 +113,10 @@ fn apps<'a>(
     let mut ingress = ingress_server(table, builder, listen, client_cas);
     let policies = client_cas
         .iter()
-        .map(|(host, authorities)| client_ca::policy(host, authorities));
-    ingress.tls_connection_policies = policies.chain([ConnectionPolicy::any()]).collect();
+        .map(|(host, authorities)| client_ca::policy(host, authorities, frontend.tls_min_version));
+    ingress.tls_connection_policies = policies
+        .chain([ConnectionPolicy::any(frontend.tls_min_version)])
+        .collect();
     ingress.strict_sni_host = (!client_cas.is_empty()).then_some(false);
     let mut servers = BTreeMap::from([("ingress", ingress)]);
     // A server with certificates has only one plain port.
@@ -144,7 +146,7 @@ fn apps<'a>(
 pub fn agentless(table: &Table, frontend: &Frontend) -> String {
     let mut apps = apps(
         table,
-        &mut Builder::new(table, frontend, None, &Assignments::new()),
+        &mut Builder::new(table, frontend, None, &Assignments::default()),
         Certificates::Automate([PROOF_DOMAIN]),
         &[],
     );

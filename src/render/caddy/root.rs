@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use super::config::Route;
 use super::logging::{Logging, ServerLogs};
+use crate::model::TlsVersion;
 use crate::render::{KeyPair, PROOF_DOMAIN, Sidecar};
 
 #[derive(Hash, Serialize)]
@@ -122,13 +123,19 @@ pub struct ConnectionPolicy {
     pub when: Option<HandshakeMatch>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub client_authentication: Option<ClientAuthentication>,
+    /// Caddy's own suites have none with CBC.
+    pub protocol_min: &'static str,
     pub default_sni: String,
     pub fallback_sni: String,
 }
 
 impl ConnectionPolicy {
-    pub fn any() -> Self {
+    pub fn any(min_version: TlsVersion) -> Self {
         Self {
+            protocol_min: match min_version {
+                TlsVersion::V1_2 => "tls1.2",
+                TlsVersion::V1_3 => "tls1.3",
+            },
             when: None,
             client_authentication: None,
             default_sni: PROOF_DOMAIN.into(),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::model::Name;
+use crate::model::{Name, TlsVersion};
 use crate::render::{DIAL_TIMEOUT, IDLE_CONNECTIONS_PER_HOST, KeyPair, Millis};
 
 #[derive(Default, Hash, Serialize)]
@@ -30,7 +30,9 @@ pub struct Tls {
 pub struct TlsOptions {
     alpn_protocols: [&'static str; 2],
     min_version: &'static str,
-    client_auth: ClientAuth,
+    cipher_suites: [&'static str; 6],
+    #[serde(skip_serializing_if = "Option::is_none")]
+    client_auth: Option<ClientAuth>,
 }
 
 #[derive(Hash, Serialize)]
@@ -40,17 +42,43 @@ struct ClientAuth {
     client_auth_type: &'static str,
 }
 
+/// For TLS 1.2. Traefik's own list also has suites with CBC.
+const CIPHER_SUITES: [&str; 6] = [
+    "TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256",
+    "TLS_ECDHE_RSA_WITH_AES_128_GCM_SHA256",
+    "TLS_ECDHE_ECDSA_WITH_AES_256_GCM_SHA384",
+    "TLS_ECDHE_RSA_WITH_AES_256_GCM_SHA384",
+    "TLS_ECDHE_ECDSA_WITH_CHACHA20_POLY1305_SHA256",
+    "TLS_ECDHE_RSA_WITH_CHACHA20_POLY1305_SHA256",
+];
+
 impl TlsOptions {
+    pub fn new(min_version: TlsVersion) -> Self {
+        Self {
+            alpn_protocols: ["h2", "http/1.1"],
+            min_version: match min_version {
+                TlsVersion::V1_2 => "VersionTLS12",
+                TlsVersion::V1_3 => "VersionTLS13",
+            },
+            cipher_suites: CIPHER_SUITES,
+            client_auth: None,
+        }
+    }
+
+    /// Under the name that holds for all hosts which have no others.
+    pub fn for_all(min_version: TlsVersion) -> BTreeMap<String, Self> {
+        [("default".into(), Self::new(min_version))].into()
+    }
+
     /// A client with no certificate gets through the handshake, so that the agent can tell it why it is refused.
-    pub fn asking_for(authorities: &Name) -> Self {
+    pub fn asking_for(authorities: &Name, min_version: TlsVersion) -> Self {
         let client_auth = ClientAuth {
             ca_files: [authorities.clone()],
             client_auth_type: "VerifyClientCertIfGiven",
         };
         Self {
-            alpn_protocols: ["h2", "http/1.1"],
-            min_version: "VersionTLS12",
-            client_auth,
+            client_auth: Some(client_auth),
+            ..Self::new(min_version)
         }
     }
 }

@@ -77,8 +77,11 @@ impl<'a> Builder<'a> {
 
 pub fn agentless(table: &Table, frontend: &Frontend) -> String {
     file(&Dynamic {
-        http: Builder::ingress(table, frontend, None, &Assignments::new(), &[]).http,
-        ..Dynamic::default()
+        http: Builder::ingress(table, frontend, None, &Assignments::default(), &[]).http,
+        tls: Some(Tls {
+            options: TlsOptions::for_all(frontend.tls_min_version),
+            ..Tls::default()
+        }),
     })
 }
 
@@ -105,7 +108,13 @@ pub fn live(live: &Live<'_>) -> Config {
         certificates: live.certificates.iter().map(|&pair| pair.into()).collect(),
         options: client_cas
             .iter()
-            .map(|(host, pem)| (options_name(host), TlsOptions::asking_for(pem)))
+            .map(|(host, pem)| {
+                (
+                    options_name(host),
+                    TlsOptions::asking_for(pem, frontend.tls_min_version),
+                )
+            })
+            .chain(TlsOptions::for_all(frontend.tls_min_version))
             .collect(),
     };
     let proof = live.prove(&(&builder.http, &tls));

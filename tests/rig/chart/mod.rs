@@ -54,7 +54,7 @@ fn items(list: &Value) -> impl Iterator<Item = &Value> {
 /// Turns on all that is optional.
 fn every_option() -> Value {
     json!({
-        "engines": ["caddy", "traefik"],
+        "engines": ENGINES,
         "trustedProxies": ["192.0.2.0/24"],
         "proxyProtocol": true,
         "rateLimitUrl": "redis://limits",

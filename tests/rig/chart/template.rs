@@ -66,6 +66,7 @@ fn other_value(path: &str, current: &Value) -> Value {
             "email" => "other@b.test",
             "rateLimitUrl" => "redis://other",
             "balance" => "service",
+            "tlsMinVersion" => "1.3",
             "publish" => "manual",
             "format" => "text",
             "level" => "debug",
@@ -456,7 +457,10 @@ async fn with_autoscaling_the_chart_leaves_the_gateways_replicas_to_the_autoscal
         .iter()
         .map(|autoscaler| &autoscaler["spec"]["scaleTargetRef"]["name"])
         .collect();
-    assert_eq!(targets, ["pointsman-caddy", "pointsman-traefik"]);
+    assert_eq!(
+        targets,
+        ["pointsman-caddy", "pointsman-traefik", "pointsman-native"]
+    );
     assert_eq!(
         scaled
             .map(|deployment| &deployment["metadata"]["name"])

@@ -53,18 +53,37 @@ impl Scene {
             self.made("Deployment", ns, gateway).await
         })
         .await;
-        serde_json::from_value(
-            deployment["spec"]["template"]["spec"]["initContainers"][1]["args"].clone(),
-        )
-        .unwrap()
+        let pod = &deployment["spec"]["template"]["spec"];
+        let agent = pod
+            .pointer("/initContainers/1")
+            .unwrap_or(&pod["containers"][0]);
+        serde_json::from_value(agent["args"].clone()).unwrap()
+    }
+
+    /// The flag that puts a Gateway's listeners on the rig's ports. The engine native is given none by the operator.
+    async fn listeners(&self, ns: &Namespace, gateway: &str) -> String {
+        let service = eventually("a Service", async || {
+            self.made("Service", ns, gateway).await
+        })
+        .await;
+        let ports = service["spec"]["ports"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|port| {
+                let (protocol, number) = port["name"].as_str().unwrap().split_once('-').unwrap();
+                format!("{number}:{protocol}")
+            });
+        format!("--listeners={}", Vec::from_iter(ports).join(","))
     }
 
     /// Serves a Gateway with `engine`, whichever its class has.
     pub async fn run_proxy(&self, engine: &'static str, ns: &Namespace, gateway: &str) -> Gateway {
-        let arguments = self.agent_arguments(ns, gateway).await;
-        let own = arguments
-            .iter()
-            .filter(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
+        let mut own = self.agent_arguments(ns, gateway).await;
+        own.retain(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
+        if own.len() == 1 {
+            own.push(self.listeners(ns, gateway).await);
+        }
         Gateway::start(engine, Gateway::command(&self.cluster).args(own)).await
     }
 

@@ -1,21 +1,29 @@
-//! One proxy and its agent, as a gateway pod has them.
+//! An agent and its proxy, if it has one, as a gateway pod has them.
 
-use std::{fmt, net::SocketAddr, path::PathBuf, sync::Arc};
+use std::{
+    fmt,
+    net::SocketAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use super::{
     Authority, Cluster, Launch, Metrics, Process, Request, free_address, operator, part,
     scratch_dir, unique,
 };
 
-pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
+pub const ENGINES: [&str; 3] = ["caddy", "traefik", "native"];
+/// The engines that have a proxy beside the agent, and a config of their own.
+pub const PROXIES: [&str; 2] = ["caddy", "traefik"];
 
 /// It displays as its engine, for the messages of assertions.
 pub struct Gateway {
     pub engine: &'static str,
     /// After `kill` or `start` on either process, wait with [`ready`](Self::ready).
     pub agent: Arc<Process>,
+    /// What takes clients' connections. On the engine native, that is the agent.
     pub proxy: Arc<Process>,
-    /// Unless the proxy is Traefik.
+    /// If the proxy is Caddy.
     pub caddy: Option<Arc<super::CaddyReloads>>,
     pub http_address: SocketAddr,
     pub https_address: SocketAddr,
@@ -76,23 +84,15 @@ impl Gateway {
                 .env(format!("POINTSMAN_{port}LISTEN"), address.to_string());
             address
         });
-        agent.clone().arg("--init").run().await;
         let proxy = match engine {
-            "caddy" => {
-                let caddy = Self::proxy_command(engine)
-                    .args(["run", "--config"])
-                    .arg(run_dir.join("caddy.json"));
-                // The benchmark may be given a binary that writes none.
-                let variables = Some(run_dir.join("caddy.env")).filter(|file| file.exists());
-                caddy.args(variables.map(|file| format!("--envfile={}", file.display())))
+            "native" => None,
+            _ => {
+                agent.clone().arg("--init").run().await;
+                Some(Arc::new(Self::proxy_on(engine, &run_dir).start()))
             }
-            _ => Self::proxy_command(engine).arg(format!(
-                "--configFile={}",
-                run_dir.join("traefik.yaml").display()
-            )),
         };
-        let proxy = Arc::new(proxy.start());
         let agent = Arc::new(agent.start());
+        let proxy = proxy.unwrap_or_else(|| agent.clone());
         let caddy = (engine == "caddy").then(|| {
             Arc::new(super::CaddyReloads::new(
                 run_dir.clone(),
@@ -114,6 +114,26 @@ impl Gateway {
             metrics_address,
             run_dir,
         }
+    }
+
+    fn proxy_on(engine: &str, run_dir: &Path) -> Launch {
+        let proxy = Self::proxy_command(engine);
+        if engine == "traefik" {
+            return proxy.arg(format!(
+                "--configFile={}",
+                run_dir.join("traefik.yaml").display()
+            ));
+        }
+        let caddy = proxy
+            .args(["run", "--config"])
+            .arg(run_dir.join("caddy.json"));
+        // The benchmark may be given a binary that writes none.
+        let variables = Some(run_dir.join("caddy.env")).filter(|file| file.exists());
+        caddy.args(variables.map(|file| format!("--envfile={}", file.display())))
+    }
+
+    pub fn has_proxy(&self) -> bool {
+        PROXIES.contains(&self.engine)
     }
 
     /// A proxy with no arguments yet, which trusts the rig's authority.

@@ -60,7 +60,7 @@ pub use client::{Connection, Request, Response, is_closed};
 pub use cluster::Cluster;
 pub use database::{Database, MariaDb, Postgres};
 pub use dns::{Dns, Question};
-pub use gateway::{ENGINES, Gateway};
+pub use gateway::{ENGINES, Gateway, PROXIES};
 pub use mysql::MySql;
 pub use namespace::{Namespace, condition};
 pub use operator::{ADMIN_KEY, Metrics, Operator};

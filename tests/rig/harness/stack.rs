@@ -79,7 +79,7 @@ pub struct StackBuilder {
 }
 
 impl StackBuilder {
-    /// The gateways to start. The operator publishes for both engines regardless. With none, it is agentless.
+    /// The gateways to start. The operator publishes for all engines regardless. With none, it is agentless.
     pub fn gateways(self, engines: &[&'static str]) -> Self {
         Self {
             engines: engines.into(),

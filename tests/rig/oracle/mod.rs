@@ -162,7 +162,7 @@ async fn both_ends_see_what_they_would_with_no_gateway_between() {
             };
             let way = Way {
                 traefik: gateway.engine == "traefik",
-                guarded,
+                guarded: guarded || !gateway.has_proxy(),
                 script: &script,
             };
             if !allowed::is_possible(&way) {

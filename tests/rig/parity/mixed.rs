@@ -235,7 +235,7 @@ fn guard(object: &mut Value, is_refused: bool) {
 }
 
 #[tokio::test]
-async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards() {
+async fn all_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards() {
     let scene = Scene::start(Stack::builder(), "standard").await;
     let backends = [Backend::start("0"), Backend::start("1")];
     let certificate = Authority::generate().issue_to_client("caller");
@@ -270,7 +270,7 @@ async fn both_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards()
             pods.push(scene.run_proxy(engine, &ns, "main").await);
         }
         let gateways = if stage.is_on_gateway {
-            [&pods[0], &pods[1]]
+            std::array::from_fn(|index| &pods[index])
         } else {
             ENGINES.map(|it| scene.gateway(it))
         };

@@ -1,4 +1,4 @@
-//! Holds real Caddy and real Traefik to `Table::lookup`.
+//! Holds every engine to `Table::lookup`.
 //!
 //! PARITY_REQUESTS=100000 is the long mode. PARITY_SEED chooses other manifests and requests.
 
@@ -10,6 +10,7 @@ use std::{
     sync::Arc,
 };
 
+use futures::future::join_all;
 use pointsman::internal::{
     DestinationRules, Kind, ObjectKey, Outcome, Settings, Table, compile_yaml,
 };
@@ -284,35 +285,28 @@ struct Tally {
 }
 
 impl Tally {
-    async fn compare(
-        &mut self,
-        trial: &Trial<'_>,
-        [caddy, traefik]: &mut [Client<'_>; 2],
-        probe: &Probe,
-    ) {
+    async fn compare(&mut self, trial: &Trial<'_>, clients: &mut [Client<'_>], probe: &Probe) {
         let seed = trial.seed;
         let (expected, kind) = specified(trial.table, trial.ns, probe);
         *self.kinds.entry(kind).or_default() += 1;
-        let responses = <[Response; 2]>::from(tokio::join!(caddy.send(probe), traefik.send(probe)));
-        let outcomes = responses
-            .each_ref()
-            .map(|response| observed(response, trial.backends));
-        let details = responses
-            .each_ref()
-            .map(|response| details(response, probe));
-        if outcomes.iter().any(|outcome| !expected.contains(outcome)) {
-            self.differences.push(format!(
-                "seed {seed}: {probe:?}\n  table   {expected:?}\n  caddy   {:?}\n  traefik {:?}",
-                outcomes[0], outcomes[1]
-            ));
-        } else if outcomes[0] == outcomes[1]
-            && details[0] != details[1]
-            && !loses_an_escaped_slash(&probe.target)
-        {
-            self.differences.push(format!(
-                "seed {seed}: {probe:?}\n  caddy   {:?}\n  traefik {:?}",
-                details[0], details[1]
-            ));
+        let responses = join_all(clients.iter_mut().map(|client| client.send(probe))).await;
+        let outcomes = Vec::from_iter(responses.iter().map(|it| observed(it, trial.backends)));
+        let details = Vec::from_iter(responses.iter().map(|it| details(it, probe)));
+        for (index, client) in clients.iter().enumerate() {
+            let gateway = client.gateway;
+            let outcome = &outcomes[index];
+            // A split may send each engine's request to another backend.
+            let alike = outcomes.iter().position(|other| other == outcome).unwrap();
+            if !expected.contains(outcome) {
+                self.differences.push(format!(
+                    "seed {seed}: {probe:?}\n  table {expected:?}\n  {gateway} {outcome:?}"
+                ));
+            } else if details[index] != details[alike] && !loses_an_escaped_slash(&probe.target) {
+                self.differences.push(format!(
+                    "seed {seed}: {probe:?}\n  {} {:?}\n  {gateway} {:?}",
+                    clients[alike].gateway, details[alike], details[index]
+                ));
+            }
         }
     }
 
@@ -333,7 +327,7 @@ impl Tally {
 }
 
 #[tokio::test]
-async fn both_engines_do_what_the_table_says() {
+async fn all_engines_do_what_the_table_says() {
     let stack = Stack::builder().start().await;
     let backends = [
         Backend::start("0"),

@@ -189,7 +189,8 @@ async fn a_websocket_passes_a_check() {
 
 #[tokio::test]
 async fn the_check_port_answers_only_its_own_proxy() {
-    for gateway in &Stack::shared().await.gateways {
+    let stack = Stack::shared().await;
+    for gateway in PROXIES.map(|engine| stack.gateway(engine)) {
         for path in ["/egress", "/check/0"] {
             let request = Request::new(gateway.check_address, "localhost", path);
             for request in [

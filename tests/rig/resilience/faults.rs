@@ -87,7 +87,7 @@ async fn gateways_serve_through_a_restart_of_the_api_server() {
 
 #[tokio::test]
 async fn with_its_agent_killed_a_proxy_serves_on_and_checked_routes_fail_closed() {
-    let scene = Scene::set(Stack::builder()).await;
+    let scene = Scene::set(Stack::builder().gateways(&PROXIES)).await;
     let outage = async {
         for gateway in &scene.stack.gateways {
             gateway.agent.kill();
@@ -110,7 +110,7 @@ async fn with_its_agent_killed_a_proxy_serves_on_and_checked_routes_fail_closed(
 
 #[tokio::test]
 async fn a_restarted_proxy_is_loaded_again() {
-    let scene = Scene::set(Stack::builder()).await;
+    let scene = Scene::set(Stack::builder().gateways(&PROXIES)).await;
     let outage = async {
         for gateway in &scene.stack.gateways {
             gateway.proxy.kill();

@@ -77,11 +77,11 @@ async fn a_config_over_a_mebibyte_is_published_whole_or_not_at_all_and_an_edit_r
             _ => None,
         })
     });
-    let mut writes: Vec<_> = writes.take(4).try_collect().await.unwrap();
-    writes[1..3].sort();
-    let indexes = ENGINES
-        .map(|engine| format!("changed pointsman-{engine}"))
-        .join(", ");
+    let mut writes: Vec<_> = writes.take(2 + ENGINES.len()).try_collect().await.unwrap();
+    writes[1..=ENGINES.len()].sort();
+    let mut indexes = ENGINES.map(|engine| format!("changed pointsman-{engine}"));
+    indexes.sort();
+    let indexes = indexes.join(", ");
     assert_eq!(
         writes.join(", "),
         format!("added {new_shard}, {indexes}, deleted {old_shard}")

@@ -55,7 +55,7 @@ async fn stock_proxies_serve_the_mounted_config_maps_and_follow_their_updates() 
     site.ns.put_object(admin).await;
     let get = |name: &str| Request::new(http, &site.ns.host(name), "/");
 
-    for engine in ENGINES {
+    for engine in PROXIES {
         let dir = scratch_dir("mount");
         let update = async |version| {
             site.map("app", version).await;

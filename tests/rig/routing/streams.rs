@@ -132,8 +132,12 @@ async fn the_backend_hears_when_the_client_leaves_and_a_stopping_agent_finishes_
         }
         let [mut client, mut backend] = scene.post(gateway, &scene.guarded, 0).await;
         gateway.agent.signal("TERM");
-        eventually("the check port to close", async || {
-            TcpStream::connect(gateway.check_address).await.is_err()
+        let port = match gateway.has_proxy() {
+            true => gateway.check_address,
+            false => gateway.http_address,
+        };
+        eventually("the agent's port to close", async || {
+            TcpStream::connect(port).await.is_err()
         })
         .await;
         answer(&mut backend, 5).await;

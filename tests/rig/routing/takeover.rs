@@ -160,7 +160,7 @@ async fn a_tenant_that_keeps_changing_its_certificate_waits_for_a_reload_and_rou
 
 #[tokio::test]
 async fn an_agent_starts_again_while_it_can_write_no_file() {
-    let stack = Stack::builder().start().await;
+    let stack = Stack::builder().gateways(&PROXIES).start().await;
     let site = Site::on(&stack).await;
     site.route("root", json!({"plugins": guard()})).await;
     for gateway in site.gateways {

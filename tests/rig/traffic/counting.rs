@@ -229,8 +229,11 @@ async fn with_request_metrics_off_nothing_is_counted_and_the_api_says_so() {
             Default::default()
         );
         // From Caddy's log the agent learns when it is quiet enough for a reload.
-        let log = gateway.run_dir.join("log/requests").metadata().unwrap();
-        assert_eq!(log.len() > 0, gateway.engine == "caddy", "{gateway}");
+        assert_eq!(
+            unread_log(gateway).is_empty(),
+            gateway.engine != "caddy",
+            "{gateway}"
+        );
     }
     let pods = async || {
         let history = stack
@@ -239,7 +242,8 @@ async fn with_request_metrics_off_nothing_is_counted_and_the_api_says_so() {
             .send()
             .await
             .json();
-        history["data"]["gateway_pods"] == 2 && history["data"]["counted_gateway_pods"] == 0
+        history["data"]["gateway_pods"] == ENGINES.len()
+            && history["data"]["counted_gateway_pods"] == 0
     };
     eventually("the operator to know", pods).await;
 }

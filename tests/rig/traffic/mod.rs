@@ -183,12 +183,18 @@ async fn until_counted(gateway: &Gateway, expected: &Tally) {
     .await;
 }
 
+/// What a proxy has logged for its agent to count.
+fn unread_log(gateway: &Gateway) -> Vec<u8> {
+    match gateway.has_proxy() {
+        true => std::fs::read(gateway.run_dir.join("log/requests")).unwrap(),
+        false => Vec::new(),
+    }
+}
+
 fn assert_no_canary(stack: &Stack) {
     assert!(!stack.operator.process.log().contains(CANARY));
     for gateway in &stack.gateways {
-        let unread =
-            String::from_utf8_lossy(&std::fs::read(gateway.run_dir.join("log/requests")).unwrap())
-                .into_owned();
+        let unread = String::from_utf8_lossy(&unread_log(gateway)).into_owned();
         for text in [gateway.agent.log(), gateway.proxy.log(), unread] {
             assert_eq!(
                 text.lines().find(|line| line.contains(CANARY)),

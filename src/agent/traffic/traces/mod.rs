@@ -1,12 +1,13 @@
-//! Traces. The proxy starts or continues them, and hands its spans to the agent. The agent names them by object, takes
-//! out all that may hold a credential, adds the relay's own, and exports them.
+//! Traces. A proxy starts or continues them, and hands its spans to the agent. The agent names them by object, takes
+//! out all that may hold a credential, adds the relay's own, and exports them. With no proxy, the relay's is the only one.
 
+mod context;
 mod export;
 mod spans;
 
 use std::{collections::HashMap, io::Read, num::NonZeroUsize};
 
-use http::{HeaderMap, HeaderValue};
+use http::HeaderMap;
 use lru::LruCache;
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::trace::v1::{Span, span::SpanKind};
@@ -17,10 +18,10 @@ use url::Url;
 
 use super::{Finished, SpanIds};
 use crate::model::Engine;
+use context::TraceContext;
 use export::Exporter;
 use spans::Outcome;
 
-const TRACEPARENT: &str = "traceparent";
 /// A proxy holds spans back for up to 5 s.
 const REMEMBERED_REQUESTS: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 
@@ -28,6 +29,9 @@ pub struct Traces {
     /// By the id of a span of the proxy.
     outcomes: Mutex<LruCache<[u8; 8], Outcome>>,
     exporter: Exporter,
+    has_proxy: bool,
+    /// The share of new traces that are recorded.
+    ratio: f64,
 }
 
 impl Traces {
@@ -36,37 +40,35 @@ impl Traces {
 
     pub fn start(
         collector: Url,
+        ratio: f64,
         engine: Engine,
         identity: &str,
         registry: &mut Registry,
     ) -> reqwest::Result<Self> {
         let exporter = Exporter::start(collector, spans::resource(engine, identity), registry)?;
         Ok(Self {
-            outcomes: LruCache::new(REMEMBERED_REQUESTS).into(),
+            outcomes: LruCache::sparse(REMEMBERED_REQUESTS).into(),
+            has_proxy: engine.proxy().is_some(),
+            ratio,
             exporter,
         })
     }
 
-    /// Puts the relay between the proxy and the backend in a request's trace.
+    /// Puts the relay before the backend in a request's trace.
     pub fn join(&self, headers: &mut HeaderMap) -> Option<SpanIds> {
-        let mut parts = headers.get(TRACEPARENT)?.to_str().ok()?.split('-').skip(1);
-        let trace = parts.next()?;
-        let parent = parts.next()?;
-        let flags = u8::from_str_radix(parts.next()?, 16).ok()?;
-        let mut ids = SpanIds::from_hex(trace, parent)?;
-        if flags & 1 == 1 {
-            let own = ids.relay.insert(fastrand::u64(1..).to_be_bytes());
-            let value =
-                HeaderValue::try_from(format!("00-{trace}-{}-{flags:02x}", hex::encode(own)))
-                    .ok()?;
-            headers.insert(TRACEPARENT, value);
-        }
-        Some(ids)
+        let context = match TraceContext::read(headers) {
+            None if !self.has_proxy => TraceContext::begin(headers, self.ratio),
+            sent => sent?,
+        };
+        Some(context.pass_on(headers))
     }
 
     pub(super) fn note(&self, request: &Finished) {
-        let Some(ids) = request.span else { return };
-        self.outcomes.lock().put(ids.proxy, Outcome::of(request));
+        if self.has_proxy
+            && let Some(proxy_span) = request.span.and_then(|ids| ids.parent)
+        {
+            self.outcomes.lock().put(proxy_span, Outcome::of(request));
+        }
         spans::of_relay(request)
             .into_iter()
             .for_each(|span| self.exporter.send(span));

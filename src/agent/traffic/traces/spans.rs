@@ -96,10 +96,12 @@ pub fn of_relay(request: &Finished) -> Option<Span> {
             .as_deref()
             .map(|endpoint| text("pointsman.endpoint", endpoint)),
     );
+    let client = request.client.map(|client| client.to_string());
+    attributes.extend(client.map(|client| text("client.address", &client)));
     let span = Span {
         trace_id: ids.trace.into(),
         span_id: ids.relay?.into(),
-        parent_span_id: ids.proxy.into(),
+        parent_span_id: ids.parent.map(Vec::from).unwrap_or_default(),
         kind: SpanKind::Server.into(),
         start_time_unix_nano: start,
         end_time_unix_nano: start + request.duration.as_nanos() as u64,

@@ -29,10 +29,12 @@ impl GatewayClass {
                 Err("spec.parametersRef: is not read; remove it, and set the chart's values".into())
             }
             Some(Err(_)) => Err(format!(
-                "{ENGINE_ANNOTATION}: is no engine; write caddy or traefik"
+                "{ENGINE_ANNOTATION}: is no engine; write caddy, traefik or native"
             )),
             Some(Ok(engine)) => Ok(engine),
             None if name.contains("caddy") => Ok(Engine::Caddy),
+            // Any other name with that word has always meant Traefik.
+            None if name == "pointsman-native" => Ok(Engine::Native),
             None => Ok(Engine::Traefik),
         };
         Self {

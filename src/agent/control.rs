@@ -1,70 +1,39 @@
-//! Loads a config into the proxy, and proves that it is live.
+//! Loads a config into Caddy or Traefik, by its control port.
 
-use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::time::Duration;
 
-use futures::TryFutureExt;
 use reqwest::{Client, RequestBuilder, header};
 use serde_json::Value;
 use tokio::time::Instant;
 
-use crate::cluster::bundle::Source;
-use crate::model::Engine;
-use crate::render::{Config, Frontend, PROOF_DOMAIN, PROOF_STATUS, Sidecar, wire};
+use super::proof::{LoadError, PROBE_TIMEOUT, Prover, local_client, reachable};
+use crate::model::ProxyKind;
+use crate::render::{Config, PROOF_DOMAIN, Sidecar, wire};
 
 /// Far longer than the largest config takes.
 const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REASON_BYTES: usize = 400;
 
-#[derive(Debug, thiserror::Error)]
-pub enum LoadError {
-    #[error("the proxy does not answer: {0}")]
-    Away(String),
-    #[error("the proxy refuses the config: {0}")]
-    Refused(String),
-    /// With a reason for each.
-    #[error("the proxy took the config, but does not show {} of its certificates", .0.len())]
-    NotShown(Vec<(Source, String)>),
-}
-
-impl From<reqwest::Error> for LoadError {
-    fn from(error: reqwest::Error) -> Self {
-        Self::Away(format!("{:#}", anyhow::Error::from(error)))
-    }
-}
-
-pub struct Proxy {
-    engine: Engine,
+pub struct Control {
+    engine: ProxyKind,
     secret: String,
     control: Client,
     control_url: String,
-    traffic: Client,
-    traffic_url: String,
+    prover: Prover,
 }
 
-impl Proxy {
-    pub fn new(engine: Engine, frontend: &Frontend, sidecar: &Sidecar) -> reqwest::Result<Self> {
-        // A new connection each time, as a reload closes Caddy's. No proxy of the environment, and no roots to load.
-        let builder = || {
-            Client::builder()
-                .no_proxy()
-                .pool_max_idle_per_host(0)
-                .redirect(reqwest::redirect::Policy::none())
-                .tls_certs_only([])
-        };
+impl Control {
+    pub fn new(engine: ProxyKind, prover: Prover, sidecar: &Sidecar) -> reqwest::Result<Self> {
         let (control, control_url) = match engine {
-            Engine::Caddy => (
-                builder().unix_socket(sidecar.admin_socket()),
+            ProxyKind::Caddy => (
+                local_client().unix_socket(sidecar.admin_socket()),
                 "http://127.0.0.1".into(),
             ),
-            Engine::Traefik => {
+            ProxyKind::Traefik => {
                 // Traefik logs those that no router takes as it does a client's. The host marks them.
                 let host = [(header::HOST, header::HeaderValue::from_static(PROOF_DOMAIN))];
                 (
-                    builder().default_headers(host.into_iter().collect()),
+                    local_client().default_headers(host.into_iter().collect()),
                     format!("http://{}", reachable(sidecar.control)),
                 )
             }
@@ -74,22 +43,8 @@ impl Proxy {
             secret: sidecar.secret.clone(),
             control: control.timeout(LOAD_TIMEOUT).build()?,
             control_url,
-            traffic: builder().timeout(PROBE_TIMEOUT).build()?,
-            traffic_url: format!("http://{}/", reachable(frontend.http)),
+            prover,
         })
-    }
-
-    /// Asks through the traffic port, as a client would.
-    pub async fn serves(&self, proof: &str) -> reqwest::Result<bool> {
-        let ask = || {
-            self.traffic
-                .get(&self.traffic_url)
-                .header(header::HOST, format!("{proof}.{PROOF_DOMAIN}"))
-                .send()
-        };
-        // Caddy drops a connection or two just after a load.
-        let response = ask().or_else(|_| ask()).or_else(|_| ask()).await?;
-        Ok(response.status() == PROOF_STATUS)
     }
 
     /// Whether anything listens on the control port.
@@ -105,8 +60,8 @@ impl Proxy {
     /// After `Refused`, Caddy still has its old config, but Traefik may have taken part of the new one.
     pub async fn load(&self, config: Config) -> Result<(), LoadError> {
         let request = match self.engine {
-            Engine::Caddy => self.control.post(format!("{}/load", self.control_url)),
-            Engine::Traefik => self.guarded(reqwest::Method::PUT, "/api/providers/rest"),
+            ProxyKind::Caddy => self.control.post(format!("{}/load", self.control_url)),
+            ProxyKind::Traefik => self.guarded(reqwest::Method::PUT, "/api/providers/rest"),
         };
         let response = request
             .header(header::CONTENT_TYPE, "application/json")
@@ -135,7 +90,7 @@ impl Proxy {
 
     /// Traefik disables a router that it cannot build, and serves the rest.
     pub async fn check_whole(&self) -> Result<(), LoadError> {
-        if self.engine == Engine::Caddy {
+        if self.engine == ProxyKind::Caddy {
             return Ok(());
         }
         let get = async |path| {
@@ -161,7 +116,7 @@ impl Proxy {
         let started = Instant::now();
         while started.elapsed() < LOAD_TIMEOUT {
             // A proxy that stops answering may have restarted and forgotten the load, so it is not waited out.
-            if self.serves(proof).await? {
+            if self.prover.serves(proof).await? {
                 return Ok(());
             }
             tokio::time::sleep(
@@ -198,15 +153,4 @@ impl Proxy {
             self.engine.least_version()
         )
     }
-}
-
-pub fn reachable(mut address: SocketAddr) -> SocketAddr {
-    if address.ip().is_unspecified() {
-        address.set_ip(if address.is_ipv4() {
-            Ipv4Addr::LOCALHOST.into()
-        } else {
-            Ipv6Addr::LOCALHOST.into()
-        });
-    }
-    address
 }
