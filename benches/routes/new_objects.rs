@@ -63,11 +63,12 @@ impl Subject<'_> {
                 json!({"endpoints": [{"service": to.name, "port": to.port}]}),
             )
         };
-        let services = [1, 2].map(|index| Route {
-            host: host.clone(),
-            is_secure: false,
-            is_rewritten: false,
-            ..scene.workload.routes[index].clone()
+        let services = [1, 2].map(|index| {
+            let mut route = scene.workload.routes[index].clone();
+            route.host.clone_from(&host);
+            route.is_secure = false;
+            route.is_rewritten = false;
+            route
         });
         let spec = json!({
             "hosts": [host],

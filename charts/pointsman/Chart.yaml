@@ -1,6 +1,6 @@
 apiVersion: v2
 name: pointsman
-description: A Kubernetes operator that routes traffic through Caddy and Traefik
+description: A Kubernetes operator that routes traffic through Caddy, Traefik or its own engine
 type: application
 version: 0.2.0
 appVersion: 0.2.0

@@ -350,6 +350,9 @@ impl Relay {
         if let Some(consumer) = call.consumer() {
             recording.request.set_consumer(consumer.name);
         }
+        if let Some(emulated) = additions.emulated.as_mut().filter(|_| verdict.is_err()) {
+            emulated.note_refusal();
+        }
         verdict?;
 
         Ok(match outcome {

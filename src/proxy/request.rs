@@ -2,7 +2,7 @@
 
 use std::{net::IpAddr, sync::Arc};
 
-use http::{HeaderMap, HeaderName, HeaderValue, Request, Uri, header, request::Parts};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, header, request::Parts};
 use hyper::body::Body;
 
 use super::{arrival::Downstream, budgets::Tenant, limits::Charge};
@@ -158,6 +158,11 @@ impl AdmittedRequest {
                 header::TRANSFER_ENCODING,
                 HeaderValue::from_static("chunked"),
             );
+        } else if body.is_end_stream()
+            && [Method::POST, Method::PUT, Method::PATCH].contains(&head.method)
+        {
+            // Some servers respond with 411 without it.
+            headers.insert(header::CONTENT_LENGTH, HeaderValue::from_static("0"));
         }
         if version == HttpVersion::Http2 {
             headers.insert(header::TE, HeaderValue::from_static("trailers"));

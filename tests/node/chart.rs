@@ -48,6 +48,32 @@ fn a_rollout_of_the_gateways_and_the_operator_fails_no_request_and_gives_balance
 }
 
 #[test]
+fn a_change_from_traefik_to_native_fails_no_request_and_keeps_the_address() {
+    installed();
+    let workload = Workload::start("engine-change");
+    let address = gateway_service("traefik");
+    let load = Load::through(|_| address, &workload, Connections::Renewed);
+    let change_to = |values: Value| {
+        let operator = SYSTEM.pods(OPERATOR);
+        helm("upgrade", CHART, values);
+        SYSTEM.replaced_pods(OPERATOR, &operator);
+    };
+    for engines in [&["traefik", "native"][..], &["native"]] {
+        change_to(
+            json!({"engines": engines, "gateway": {"service": {"name": "pointsman-traefik"}}}),
+        );
+        SYSTEM.ready_pods(GATEWAYS, 2 * engines.len());
+    }
+    wait_for_a_clean_audit();
+    load.assert_none_failed("a change of engine");
+    assert_eq!(gateway_service("traefik"), address);
+
+    change_to(json!({}));
+    workload.wait_until_served();
+    wait_for_a_clean_audit();
+}
+
+#[test]
 fn a_second_operator_on_the_sqlite_file_waits_until_the_first_has_ended() {
     installed();
     let first = SYSTEM.pods(OPERATOR).remove(0);

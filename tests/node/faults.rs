@@ -23,7 +23,7 @@ fn no_request_fails_while_a_pod_whose_agent_is_killed_leaves_and_comes_back() {
     let workload = Workload::start("killed-agent");
     hand_hosts_back_to_caddy();
     let load = Load::start(&workload, Connections::Renewed);
-    let victims = ENGINES.map(|engine| gateway_pods(engine).remove(0));
+    let victims = PROXIES.map(|engine| gateway_pods(engine).remove(0));
     for pod in &victims {
         signal(&pod.pid("agent"), "KILL");
     }
@@ -58,9 +58,9 @@ fn with_every_agent_away_the_proxies_serve_on_but_their_service_refuses_connecti
     installed();
     let workload = Workload::start("no-agents");
     hand_hosts_back_to_caddy();
-    let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
+    let gateways = PROXIES.map(gateway_pods).concat();
     let host = workload.host(Protocol::Http1);
-    let services = ENGINES.map(gateway_service);
+    let services = PROXIES.map(gateway_service);
     let mut open = services.map(|address| Connection::open(address, Protocol::Http1).unwrap());
     let frozen: Vec<_> = gateways
         .iter()
@@ -90,7 +90,7 @@ fn with_every_agent_away_the_proxies_serve_on_but_their_service_refuses_connecti
 fn with_the_api_server_away_pods_stay_ready_and_keep_serving() {
     installed();
     let workload = Workload::start("no-api-server");
-    let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
+    let gateways = all_gateway_pods();
     let lease = humantime::parse_duration(text(&chart_values()["leaseDuration"])).unwrap();
     let load = Load::start(&workload, Connections::Kept);
 

@@ -92,12 +92,15 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
     let policy = json!({"targetRefs": [target], "loadBalancer": by_path});
     ns.put("pointsman.dev/v1alpha1", "TrafficPolicy", "web", policy);
     ns.wait("pmpolicy/web", "Ready");
-    let [first, second] = addresses.map(|address| {
+    let [first, others @ ..] = addresses.map(|address| {
         let mut connection = Connection::open(address, Protocol::Http1).unwrap();
         let host = workload.host(Protocol::Http1);
         Vec::from_iter((0..30).map(|key| connection.pod(&host, &format!("/{key}")).unwrap()))
     });
-    assert_eq!(first, second, "a path has one pod through every gateway");
+    assert!(
+        others.iter().all(|other| *other == first),
+        "a path has one pod through every gateway"
+    );
     assert!(first.iter().any(|pod| *pod != first[0]));
     ns.kubectl(&["delete", "pmpolicy/web"]);
 
@@ -107,6 +110,27 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
     ns.kubectl(&["rollout", "restart", "deployment/web"]);
     ns.replaced_pods("app=web", &old);
     load.assert_none_failed("a rollout behind an HTTPRoute and a GRPCRoute");
+
+    let native = SYSTEM.ready_pods(&selector("native"), 1);
+    let address = address_of("native");
+    let host = workload.host(Protocol::Http1);
+    let load = Load::through(|_| address, &workload, Connections::Kept);
+    let added = json!([{"op": "add", "path": "/spec/listeners/-", "value": {"name": "new", "port": 81, "protocol": "HTTP"}}]);
+    ns.kubectl(&[
+        "patch",
+        "gateway/native",
+        "--type=json",
+        "--patch",
+        &added.to_string(),
+    ]);
+    eventually("the new listener", || {
+        Connection::open((address.ip(), 81).into(), Protocol::Http1)?.pod(&host, "/")
+    });
+    load.assert_none_failed("a new listener on the engine native");
+    assert_eq!(
+        SYSTEM.ready_pods(&selector("native"), 1)[0].name(),
+        native[0].name()
+    );
 
     // As at an uninstall, they go with the template.
     let operator = SYSTEM.pods(OPERATOR);

@@ -58,7 +58,7 @@ fn gateways_serve_and_reach_all_but_link_local_addresses() {
     let _node_local_dns = listen("169.254.20.10:53");
     let neighbour = pods[1].pid("web");
     assert!(reaches(&neighbour, "169.254.77.10:8000"));
-    for gateway in ENGINES.map(|engine| gateway_pods(engine)[0].pid("proxy")) {
+    for gateway in ENGINES.map(|engine| gateway_pods(engine)[0].pid("agent")) {
         assert!(reaches(&gateway, "192.0.2.10:8000"));
         assert!(reaches(&gateway, "169.254.20.10:53"));
         assert!(!reaches(&gateway, "169.254.77.10:8000"));
@@ -75,6 +75,7 @@ fn only_http_and_https_are_open_to_what_is_not_a_pod() {
     for pod in [
         &gateway_pods("caddy")[0],
         &gateway_pods("traefik")[0],
+        &gateway_pods("native")[0],
         &SYSTEM.pods(OPERATOR)[0],
     ] {
         let route = [

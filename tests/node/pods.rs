@@ -87,11 +87,11 @@ fn the_operator_sums_the_requests_of_all_gateway_pods_and_lists_the_backends_pod
         let mut connection = Connection::open(address, Protocol::Http1).unwrap();
         (0..500).for_each(|_| drop(connection.pod(&host, "/").unwrap()));
     }
-    let is_whole = |history: &Value| history["total"]["requests"].as_u64() >= Some(2000);
+    let is_whole = |history: &Value| history["total"]["requests"].as_u64() >= Some(3000);
     let history = eventually("the requests to be summed", || check(counted(), is_whole));
     assert_eq!(
         [&history["gateway_pods"], &history["counted_gateway_pods"]],
-        [4, 4]
+        [6, 6]
     );
 
     let route = &api(&format!("/hosts/{host}"))[0];
@@ -242,7 +242,7 @@ fn a_service_scaled_to_zero_answers_503_at_once_and_stays_ready() {
 
 /// The addresses that the pod has TCP connections to.
 fn peers(pod: &Pod) -> Vec<IpAddr> {
-    let sockets = std::fs::read_to_string(format!("/proc/{}/net/tcp", pod.pid("proxy"))).unwrap();
+    let sockets = std::fs::read_to_string(format!("/proc/{}/net/tcp", pod.pid("agent"))).unwrap();
     let established = sockets
         .lines()
         .map(|line| line.split_whitespace().collect::<Vec<_>>())
@@ -260,7 +260,7 @@ fn balance_service_keeps_the_cluster_ip() {
     let workload = Workload::with("mesh", &json!({}), &json!({"balance": "service"}));
     let cluster_ip = workload.ns.cluster_ip("web");
     let pods = workload.pods("web", 3);
-    for gateway in SYSTEM.ready_pods(GATEWAYS, 4) {
+    for gateway in all_gateway_pods() {
         let mut connection =
             Connection::open((gateway.ip(), 8080).into(), Protocol::Http1).unwrap();
         for _ in 0..30 {

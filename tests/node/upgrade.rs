@@ -110,7 +110,7 @@ fn status_of(engine: &str, host: &str) -> anyhow::Result<u16> {
 }
 
 fn wait_for_status(host: &str, expected: u16) {
-    for engine in ENGINES {
+    for engine in PROXIES {
         eventually(&format!("{expected} for {host}"), || {
             check(status_of(engine, host).ok(), |it| *it == Some(expected))
         });
@@ -194,7 +194,7 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
         },
     );
     let operator = SYSTEM.ready_pods(OPERATOR, 1);
-    let gateways = SYSTEM.ready_pods(GATEWAYS, 4);
+    let gateways = all_gateway_pods();
     assert!(
         text(&operator[0].0["spec"]["containers"][0]["image"])
             .ends_with(&format!("pointsman:{old_version}"))
@@ -226,7 +226,7 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
 
     let bearer = format!("Bearer {}", outside.token);
     let mut load = Load::start(&workload, Connections::Renewed);
-    for engine in ENGINES {
+    for engine in PROXIES {
         let address = gateway_service(engine);
         load.add(
             &format!("{engine} jwt"),
@@ -291,7 +291,7 @@ fn the_documented_upgrade_fails_no_request_and_keeps_the_store_and_its_revisions
     command(&["rollback", &before_late.to_string(), "--force"]);
     wait_for_status(LATE, 404);
     workload.wait_until_served();
-    for address in ENGINES.map(gateway_service) {
+    for address in PROXIES.map(gateway_service) {
         eventually("the old jwt", || {
             get(
                 address,

@@ -151,7 +151,7 @@ fn check_key(chain: Vec<CertificateDer<'static>>, key: &[u8]) -> Result<(), Stri
     let key = PrivateKeyDer::from_pem_slice(key)
         .map_err(|_| "has a tls.key that does not parse; put an unencrypted PEM key in it")?;
     rustls::sign::CertifiedKey::from_der(chain, key, &crate::crypto::provider())
-        .map_err(|_| "has a tls.key that is not the certificate's, or is not RSA 2048-4096, P-256, P-384 or Ed25519; replace the pair")?;
+        .map_err(|_| "has a tls.key that is not the certificate's, or is not RSA 2048-8192, P-256, P-384, P-521 or Ed25519; replace the pair")?;
     Ok(())
 }
 

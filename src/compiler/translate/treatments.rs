@@ -90,7 +90,10 @@ fn judge(served: &Served<'_>, full: &str, value: &str) -> Option<(Loss, String)>
     };
     if let Some(row) = row {
         let is_inert = ["", "false", "off"].contains(&value) || INERT.contains(&(name, value));
-        return if is_inert { None } else { of_row(row) };
+        if is_inert {
+            return None;
+        }
+        return of_row(row).or_else(|| doubt_snippet(served, name));
     }
     let is_a_controllers = has_any(prefix, CONTROLLERS);
     let may_guard = match controller {
@@ -106,6 +109,14 @@ fn judge(served: &Served<'_>, full: &str, value: &str) -> Option<(Loss, String)>
         ));
     }
     if is_a_controllers { ignored() } else { None }
+}
+
+/// The default changed in ingress-nginx 1.9, and its release is not known. A snippet may be a guard, so it holds.
+fn doubt_snippet(served: &Served<'_>, name: &str) -> Option<(Loss, String)> {
+    let is_in_doubt =
+        name.ends_with("-snippet") && served.config?.flag("allow-snippet-annotations").is_none();
+    let why = "holds here, and ingress-nginx ignored it from 1.9 on; set allow-snippet-annotations in its ConfigMap";
+    is_in_doubt.then(|| (Loss::Detail, why.into()))
 }
 
 fn is_public(entry_points: &str) -> bool {

@@ -21,7 +21,8 @@ use crate::proxy::{Relay, direct};
 use crate::render::{PROOF_DOMAIN, PROOF_STATUS};
 
 const HTTP: HttpSettings = HttpSettings {
-    max_headers: 500,
+    // With the one that `server` adds.
+    max_headers: 501,
     max_header_bytes: 64 * 1024,
     max_streams: 100,
     // An upload from 100 ms away then has 10 Mbit/s.

@@ -140,6 +140,11 @@ impl Emulated {
         Ok(())
     }
 
+    /// A guard has refused the request, which so gets to no return that stands behind it.
+    pub fn note_refusal(&mut self) {
+        self.stage = self.stage.min(Stage::Checked);
+    }
+
     pub fn before_guards(&self, call: &mut Call) {
         for change in &self.forwarding {
             change.apply_to_request(&mut call.headers);

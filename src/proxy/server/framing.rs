@@ -52,6 +52,8 @@ pub struct Followed {
     pub bytes: usize,
     /// Those of them that are in a request line.
     pub request_line: Range<usize>,
+    /// Headers follow those.
+    pub ends_request_line: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -63,6 +65,7 @@ impl Framing {
         let mut followed = Followed {
             bytes: 0,
             request_line: 0..0,
+            ends_request_line: false,
         };
         while followed.bytes < bytes.len() && self.part != Part::EndOfHead {
             let is_request_line = self.part == Part::RequestLine;
@@ -70,6 +73,7 @@ impl Framing {
             followed.bytes += self.step(&bytes[start..]);
             if is_request_line {
                 followed.request_line = start..followed.bytes;
+                followed.ends_request_line = self.part == Part::Headers;
             }
         }
         followed

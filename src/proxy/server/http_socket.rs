@@ -1,8 +1,9 @@
 //! A connection as hyper is to see it.
 //!
 //! Clients send queries with characters that no URI may hold, such as the quotes of `?q={"a":1}`.
-//! hyper refuses those, so they are escaped before it reads them. Queued 1xx responses are written
-//! between whatever it writes.
+//! hyper refuses those, so they are escaped before it reads them. It drops a response's trailers
+//! unless the request has `TE: trailers`, so that is added. Queued 1xx responses are written between
+//! whatever it writes.
 
 use std::{
     io::{self, IoSlice},
@@ -19,11 +20,13 @@ use super::framing::{Followed, Framing};
 use super::hints::HintQueue;
 use crate::proxy::socket::{MAX_READ_BYTES, hand_over};
 
+const TAKES_TRAILERS: &[u8] = b"te: trailers\r\n";
+
 pub struct HttpSocket<S> {
     stream: S,
     framing: Arc<Mutex<Framing>>,
     hints: HintQueue,
-    /// Followed and escaped, but not yet passed on.
+    /// Followed and edited, but not yet passed on.
     ready: Bytes,
     /// Read past the end of a head.
     ahead: Bytes,
@@ -53,21 +56,25 @@ impl<S: AsyncWrite + Unpin> HttpSocket<S> {
 }
 
 /// What was followed of `read`, or `None` if that can stay as it is.
-fn escaped(read: &[u8], followed: &Followed) -> Option<Bytes> {
+fn edited(read: &[u8], followed: &Followed) -> Option<Bytes> {
     let place = followed.request_line.clone();
+    if place.is_empty() {
+        return None;
+    }
     let line = &read[place.clone()];
     let is_text = line.is_ascii() || str::from_utf8(line).is_ok();
     let needs_escape =
         |byte: u8| matches!(byte, b'"' | b'#' | b'<' | b'>') || !(is_text || byte.is_ascii());
-    if !line.iter().any(|byte| needs_escape(*byte)) {
-        return None;
-    }
-    let mut all = read[..place.start].to_vec();
+    let mut all = Vec::with_capacity(followed.bytes + TAKES_TRAILERS.len());
+    all.extend(&read[..place.start]);
     for &byte in line {
         match needs_escape(byte) {
             true => all.extend(percent_encoding::percent_encode_byte(byte).bytes()),
             false => all.push(byte),
         }
+    }
+    if followed.ends_request_line {
+        all.extend(TAKES_TRAILERS);
     }
     all.extend(&read[place.end..followed.bytes]);
     Some(all.into())
@@ -96,9 +103,9 @@ impl<S: AsyncRead + Unpin> AsyncRead for HttpSocket<S> {
             if followed.bytes < read.len() {
                 this.ahead = Bytes::copy_from_slice(&read[followed.bytes..]);
             }
-            match escaped(read, &followed) {
-                Some(escaped) => {
-                    this.ready = escaped;
+            match edited(read, &followed) {
+                Some(edited) => {
+                    this.ready = edited;
                     buffer.set_filled(start);
                 }
                 None => buffer.set_filled(start + followed.bytes),
@@ -106,8 +113,8 @@ impl<S: AsyncRead + Unpin> AsyncRead for HttpSocket<S> {
             followed
         } else {
             let followed = this.framing.lock().follow(&this.ahead);
-            let escaped = escaped(&this.ahead, &followed);
-            this.ready = escaped.unwrap_or_else(|| this.ahead.slice(..followed.bytes));
+            let edited = edited(&this.ahead, &followed);
+            this.ready = edited.unwrap_or_else(|| this.ahead.slice(..followed.bytes));
             this.ahead = this.ahead.slice(followed.bytes..);
             followed
         };

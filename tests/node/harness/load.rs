@@ -10,7 +10,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Connection, ENGINES, Protocol, Workload, check, eventually, gateway_service, get};
+use super::{
+    Connection, Protocol, Workload, check, eventually, gateway_service, get, installed_engines,
+};
 
 const LONGEST_RUN: Duration = Duration::from_secs(600);
 const PACE: Duration = Duration::from_millis(25);
@@ -50,7 +52,7 @@ impl Load {
             clients: Vec::new(),
             stop: Arc::default(),
         };
-        for engine in ENGINES {
+        for engine in installed_engines() {
             let address = address_of(engine);
             for protocol in [Protocol::Http1, Protocol::H2c, Protocol::Grpc] {
                 let host = workload.host(protocol);

@@ -1,4 +1,4 @@
-//! The chart's release, with its own values but for both engines.
+//! The chart's release, with its own values but for every engine.
 
 use std::{net::SocketAddr, os::unix::fs::PermissionsExt, sync::Once};
 
@@ -6,13 +6,27 @@ use serde_json::{Value, json};
 
 use super::{Namespace, Pod, check, eventually, get, run, text};
 
-pub const ENGINES: [&str; 2] = ["caddy", "traefik"];
+pub const ENGINES: [&str; 3] = ["caddy", "traefik", "native"];
+pub const PROXIES: [&str; 2] = ["caddy", "traefik"];
 pub const SYSTEM: Namespace = Namespace("pointsman-system");
 pub const OPERATOR: &str = "app.kubernetes.io/component=operator";
 pub const GATEWAYS: &str = "app.kubernetes.io/component=gateway";
 pub const GATEWAY_API_PODS: &str = "app.kubernetes.io/component=gateway-api";
 pub const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/charts/pointsman");
 const API_KEY: &str = "node-admin-key-0123456789abcdef";
+
+/// The release that the upgrade test starts from has no engine `native`.
+pub fn installed_engines() -> &'static [&'static str] {
+    match std::env::var_os("NODE_OLD_SOURCE") {
+        Some(_) => &PROXIES,
+        None => &ENGINES,
+    }
+}
+
+/// Two of each engine.
+pub fn all_gateway_pods() -> Vec<Pod> {
+    SYSTEM.ready_pods(GATEWAYS, 2 * installed_engines().len())
+}
 
 /// Installs the chart unless another test has, and waits for its pods.
 pub fn installed() {
@@ -22,7 +36,7 @@ pub fn installed() {
         helm("install", CHART, json!({}));
     });
     SYSTEM.ready_pods(OPERATOR, 1);
-    SYSTEM.ready_pods(GATEWAYS, 4);
+    all_gateway_pods();
     // Their routes go only after their pods, which would reload Caddy in the middle of a later test.
     eventually("deleted namespaces to be gone", || {
         let leaving = run(
@@ -69,7 +83,7 @@ pub fn prepare_node() {
             "pointsman",
         );
     }
-    for engine in ENGINES {
+    for engine in PROXIES {
         import_program(
             text(&chart_values()["gateway"]["images"][engine]),
             &format!("/run/node/bin/{engine}"),
@@ -116,7 +130,9 @@ pub fn install_gateway_api() -> String {
 
 /// Gives the notes. It does not wait.
 pub fn helm(command: &str, chart: &str, mut values: Value) -> String {
-    values["engines"] = json!(ENGINES);
+    if values["engines"].is_null() {
+        values["engines"] = json!(installed_engines());
+    }
     run(
         "helm",
         &[
@@ -142,8 +158,7 @@ pub fn gateway_pods(engine: &str) -> Vec<Pod> {
 
 /// The HTTP port of every gateway pod, with the pod's name.
 pub fn gateway_addresses() -> Vec<(String, SocketAddr)> {
-    SYSTEM
-        .ready_pods(GATEWAYS, 4)
+    all_gateway_pods()
         .iter()
         .map(|pod| (pod.name().into(), (pod.ip(), 8080).into()))
         .collect()

@@ -6,8 +6,8 @@ use anyhow::anyhow;
 use serde_json::{Value, json};
 
 use super::{
-    Connection, ENGINES, Namespace, Pod, Protocol, check, eventually, gateway_addresses,
-    gateway_service,
+    Connection, Namespace, Pod, Protocol, check, eventually, gateway_addresses, gateway_service,
+    installed_engines,
 };
 
 const API_VERSION: &str = "pointsman.dev/v1alpha1";
@@ -116,7 +116,7 @@ impl Workload {
     /// By every gateway pod, and through each engine's Service.
     pub fn wait_until_served(&self) {
         let pods = gateway_addresses().into_iter().map(|(_, address)| address);
-        for address in pods.chain(ENGINES.map(gateway_service)) {
+        for address in pods.chain(installed_engines().iter().copied().map(gateway_service)) {
             for protocol in [Protocol::Http1, Protocol::Grpc] {
                 eventually("an answer", || {
                     Connection::open(address, protocol)?.pod(&self.host(protocol), "/")

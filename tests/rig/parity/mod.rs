@@ -204,11 +204,16 @@ fn observed(response: &Response, backends: &[Backend]) -> Observed {
     }
 }
 
-/// Traefik refuses such a path with a body of its own.
-fn loses_an_escaped_slash(target: &str) -> bool {
+/// A proxy refuses a malformed escape with a body of its own, and Traefik an escaped slash that it would lose.
+fn is_refused_by_a_proxy(target: &str) -> bool {
     let path = target.split('?').next().unwrap();
     let needs_an_escape = |it: char| !it.is_ascii_graphic() || "#\"<>\\^`{|}".contains(it);
-    path.to_lowercase().contains("%2f") && path.contains(needs_an_escape)
+    let is_escape = |rest: &str| {
+        rest.get(..2)
+            .is_some_and(|it| it.bytes().all(|digit| digit.is_ascii_hexdigit()))
+    };
+    let loses_a_slash = path.to_lowercase().contains("%2f") && path.contains(needs_an_escape);
+    loses_a_slash || !path.split('%').skip(1).all(is_escape)
 }
 
 /// What the specification does not speak of, and the engines must still agree on.
@@ -301,7 +306,7 @@ impl Tally {
                 self.differences.push(format!(
                     "seed {seed}: {probe:?}\n  table {expected:?}\n  {gateway} {outcome:?}"
                 ));
-            } else if details[index] != details[alike] && !loses_an_escaped_slash(&probe.target) {
+            } else if details[index] != details[alike] && !is_refused_by_a_proxy(&probe.target) {
                 self.differences.push(format!(
                     "seed {seed}: {probe:?}\n  {} {:?}\n  {gateway} {:?}",
                     clients[alike].gateway, details[alike], details[index]

@@ -46,7 +46,10 @@ async fn assert_rate_holds(gateways: &[Gateway], host: &str, path: &str, saved: 
 
 #[tokio::test]
 async fn a_limit_holds_for_both_pods_together_and_each_keeps_its_share_without_the_operator() {
-    let stack = Stack::builder().start().await;
+    let stack = Stack::builder()
+        .gateways(&["traefik", "native"])
+        .start()
+        .await;
     let ns = stack.namespace().await;
     let web = Backend::start("web");
     let host = ns.host("app");

@@ -7,7 +7,7 @@ mod levels;
 use crate::gateway_api::{self, Scene, listener};
 use crate::harness::*;
 
-/// A mapping, an Ingress and an HTTPRoute for the Service `web`, each served by both engines.
+/// A mapping, an Ingress and an HTTPRoute for the Service `web`, each served by every engine.
 pub struct Targets {
     pub scene: Scene,
     pub ns: Namespace,
@@ -74,7 +74,7 @@ impl Targets {
         // Until then, a policy's status would not speak for every gateway.
         eventually("the operator to count every agent", async || {
             let metrics = targets.scene.operator.metrics().await;
-            metrics.get("pointsman_agents", &[("state", "current")]) == 4.0
+            metrics.get("pointsman_agents", &[("state", "current")]) == (2 * ENGINES.len()) as f64
         })
         .await;
         targets

@@ -146,7 +146,10 @@ async fn mutual_tls_holds_on_both_sides() {
     )
     .await;
     apply(&site, "mutual-tls", &[("ledger", "https", ledger.port)]).await;
-    eventually("both agents' health checks", async || ledger.probes() >= 2).await;
+    eventually("each agent's health check", async || {
+        ledger.probes() >= ENGINES.len()
+    })
+    .await;
     for gateway in site.gateways {
         let request = gateway.https(&site.host, "/");
         assert_eq!(

@@ -169,7 +169,7 @@ async fn health_outlasts_the_proxys_reloads_and_the_agents_restart() {
         .await;
     }
     route("edit").await;
-    assert_eq!(ill.probes(), 2, "one for each gateway");
+    assert_eq!(ill.probes(), ENGINES.len(), "one for each gateway");
     for gateway in &stack.gateways {
         assert!(
             only_the_healthy_one(gateway).await,

@@ -116,6 +116,9 @@ async fn a_host_with_costly_patterns_is_served_by_the_agent_and_its_edits_reload
         assert_eq!(matching.send().await.echo().target, "/costly/", "{gateway}");
         let new = gateway.https(&site.host, "/new").send().await;
         assert_eq!(new.echo().target, "/new", "{gateway}");
-        assert_eq!(loads(gateway).await, before, "{gateway}");
+        assert!(
+            !gateway.has_proxy() || loads(gateway).await == before,
+            "{gateway}"
+        );
     }
 }

@@ -5,7 +5,10 @@ use crate::console::{add_key, data, refusal};
 
 #[tokio::test]
 async fn the_api_and_top_sum_all_pods_and_a_key_sees_only_its_own_tenants() {
-    let stack = Stack::builder().start().await;
+    let stack = Stack::builder()
+        .gateways(&["traefik", "native"])
+        .start()
+        .await;
     let operator = &stack.operator;
     let shop = Shop::open(&stack).await;
     let standby = Operator::start(operator.launch()).await;

@@ -51,7 +51,7 @@ pub const CONFIG_MAP: &[Row] = &[
     row(
         "allow-snippet-annotations",
         Carried,
-        "with `false`, the Ingresses' snippets are ignored",
+        "with `false`, the Ingresses' snippets are ignored; with no value they hold, and count as a difference",
     ),
     row(
         "use-forwarded-headers use-proxy-protocol enable-real-ip proxy-real-ip-cidr",

@@ -274,6 +274,10 @@ fn affinity(served: &Served<'_>, plan: &mut Plan, path: &str) {
         .or(get("expires"))
         .and_then(|text| values::number(text.trim_end_matches('s')));
     let is_exact = plan.fidelity.is_exact();
+    let next = plan.emulation.next_upstream.as_ref();
+    if is_exact && next.is_some_and(|next| !next.on_status.is_empty()) {
+        plan.lose(Loss::Detail, &field("affinity"), "a retry after a status may go to the same pod, where nginx gave up for want of another");
+    }
     let affinity = plan.options.stick(
         get("name").unwrap_or("INGRESSCOOKIE"),
         max_age.filter(|it| *it > 0).map(u64::from),

@@ -113,6 +113,7 @@ fn emulate(plan: &mut Plan, options: &Headers, field: &str) {
         plan,
         Return {
             asked_first: AskedFirst::Nobody,
+            stage: from,
             ..Return::status(is_preflight, 200)
         },
     );

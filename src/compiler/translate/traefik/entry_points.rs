@@ -17,6 +17,9 @@ pub fn enter(plan: &mut Plan, entry_points: &[&str], has_tls: bool, field: &str)
     let only = |known: [&str; 2]| {
         !entry_points.is_empty() && entry_points.iter().all(|name| known.contains(name))
     };
+    if has_tls && only(PLAIN) {
+        plan.lose(Loss::Detail, field, "has TLS on the entry point for plain HTTP, and is served on the HTTPS port; name websecure");
+    }
     if has_tls || only(SECURE) {
         plan.protocols = Protocols::Redirect;
         plan.is_only_secure = true;

@@ -23,6 +23,7 @@ use super::annotations::{items, traefik_field as field};
 use super::budget::{self, Budget};
 use super::context::Context;
 use super::coverage::Coverage;
+use super::guard::Guard;
 use super::hosts::Work;
 use super::note::{Loss, Note};
 use super::plan::Plan;
@@ -31,7 +32,7 @@ use super::virtual_host::VirtualHost;
 use crate::api::foreign::lenient::{Part, UnknownFields};
 use crate::api::foreign::traefik::{IngressRoute, RouterTls, Rule};
 use crate::compiler::validate::{IngressPath, PathType};
-use crate::model::{Controller, Protocols};
+use crate::model::{Controller, PodLimit, Protocols, Template};
 use references::{MiddlewareRef, UNKNOWN_GUARD, by_name};
 
 /// The headers that the gateway does not set or drop by itself.
@@ -204,7 +205,10 @@ pub fn plan_ingress_path(
     plan.rank.priority = rank(&rule.join(" && "));
     match get("router.priority").map(str::parse::<i64>) {
         None | Some(Ok(0)) => {}
-        Some(Ok(priority)) => plan.rank.priority = priority,
+        Some(Ok(priority)) => {
+            plan.rank.priority = priority;
+            note_tie(virtual_host, &mut plan, written);
+        }
         Some(Err(_)) => plan.lose(
             Loss::Guard,
             &field("router.priority"),
@@ -238,11 +242,43 @@ pub fn plan_ingress_path(
         get("router.middlewares").unwrap_or_default(),
         &field("router.middlewares"),
     );
-    let plans = middleware::apply_all(plan, references, virtual_host.context, virtual_host.budget);
+    let parts = middleware::apply_all(plan, references, virtual_host.context, virtual_host.budget);
+    let mut plans = Vec::from_iter(
+        parts
+            .into_iter()
+            .flat_map(|plan| apply_service(virtual_host, plan, written)),
+    );
+    for plan in &mut plans {
+        note_addresses(virtual_host.context, plan);
+    }
     plans
-        .into_iter()
-        .flat_map(|plan| apply_service(virtual_host, plan, written))
-        .collect()
+}
+
+/// All paths of an Ingress get its priority.
+fn note_tie(virtual_host: &VirtualHost<'_>, plan: &mut Plan, written: &IngressPath) {
+    let rules = virtual_host.served.ingress.rules.iter();
+    let on_host = rules.filter(|rule| {
+        virtual_host.budget.record(budget::STEP);
+        rule.host.is_empty() || virtual_host.host.is_covered_by(&rule.host)
+    });
+    let is_tied = on_host.flat_map(|rule| &rule.paths).any(|other| {
+        virtual_host.budget.record(budget::STEP);
+        other.path != written.path
+            && other.path_type != PathType::Exact
+            && written.path.starts_with(&other.path)
+    });
+    if is_tied && plan.fidelity.is_exact() {
+        plan.lose(Loss::Detail, &field("router.priority"), "ties paths that overlap, between which Traefik's choice is not defined; put them in two Ingresses");
+    }
+}
+
+fn note_addresses(context: &Context<'_>, plan: &mut Plan) {
+    let is_by_address = |limit: &PodLimit| limit.key == Template::of("$remote_addr");
+    let reads_address = plan.guards.iter().any(Guard::reads_address)
+        || plan.emulation.limits.iter().any(is_by_address);
+    if reads_address && plan.fidelity.is_exact() && context.trusts_proxies == Some(true) {
+        plan.lose_here(Loss::Detail, "its allowlist or limit goes by the client that a trusted proxy names, where Traefik went by that proxy's own address unless it sent a PROXY header");
+    }
 }
 
 pub fn annotates_service(virtual_host: &VirtualHost<'_>, path: &IngressPath) -> bool {

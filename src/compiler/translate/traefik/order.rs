@@ -2,7 +2,7 @@
 
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
-use crate::model::{AskedFirst, HeaderEdit, HeaderRule, Return, Stage, Test};
+use crate::model::{AskedFirst, Check, HeaderEdit, HeaderRule, Pattern, Return, Stage, Test};
 
 /// A response that follows all that the plan has so far.
 pub fn respond(plan: &mut Plan, mut response: Return) {
@@ -29,7 +29,15 @@ pub fn stage(plan: &Plan) -> Stage {
 }
 
 /// A response meets the Middlewares in reverse, so an earlier one's change wins.
-pub fn change_response(plan: &mut Plan, from: Stage, when: Vec<Test>, edits: Vec<HeaderEdit>) {
+pub fn change_response(plan: &mut Plan, from: Stage, mut when: Vec<Test>, edits: Vec<HeaderEdit>) {
+    // Stages alone cannot tell this Middleware from one before it that responds to preflights.
+    let is_after_preflights = |it: &Return| it.status == 200 && it.stage >= from;
+    if plan.emulation.returns.iter().any(is_after_preflights)
+        && let Ok(preflight) = Pattern::parse("OPTIONS <.+> <.+>")
+    {
+        let request = "$request_method <$http_origin> <$http_access_control_request_method>";
+        when.push(Test::new(request, Check::Matches(preflight)).negated());
+    }
     if !edits.is_empty() {
         plan.emulation.response_headers.insert(
             0,

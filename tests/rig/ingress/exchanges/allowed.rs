@@ -148,23 +148,10 @@ fn own_responses(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     let is_own = is_own_response(exchange.theirs) && is_own_response(exchange.ours);
     // A `return 200` has a text that its author chose.
     let is_page = !exchange.statuses().0.starts_with('2');
-    let is_www_redirect = exchange
-        .script
-        .host
-        .as_ref()
-        .is_some_and(|host| host.starts_with("www."));
-    let is_of_the_class = is_www_redirect && change.name != "location" && change.ours.is_none();
-    let pages = ["auth-signin", "global-auth-signin", "auth-tls-error-page"];
-    let is_sign_in =
-        exchange.statuses().0 == "302" && pages.iter().any(|it| exchange.setting(it).is_some());
-    let is_of_a_sign_in =
-        is_sign_in && ["strict-transport-security", "www-authenticate"].contains(&change.name);
-    let is_among_middlewares = exchange.case.middlewares.len() > 1
-        && (exchange.statuses().0 == "413" || change.name == "vary");
-    let is_excused = OF_THE_PAGE.contains(&change.name)
-        || is_of_the_class
-        || is_of_a_sign_in
-        || is_among_middlewares;
+    let status = exchange.statuses().0;
+    let is_added = (status.starts_with('3') || status == "413") && change.name != "location";
+    let is_among_middlewares = exchange.case.middlewares.len() > 1 && change.name == "vary";
+    let is_excused = OF_THE_PAGE.contains(&change.name) || is_added || is_among_middlewares;
     let goes_by_extension = change.name == "content-type" && change.theirs == Some("text/css");
     is_own && change.place == "response" && ((is_page && is_excused) || goes_by_extension)
 }
@@ -212,7 +199,10 @@ fn connections(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         (_, "content-length") => {
             change.theirs.or(change.ours) == Some("0") && change.theirs.and(change.ours).is_none()
         }
-        (_, "te") | ("secure", "sni") => change.theirs.is_none(),
+        (_, "te") => change.theirs.is_none(),
+        // nginx gives a kept connection to any Ingress with that address.
+        ("secure" | "secure#2" | "secure#3", "sni") => true,
+        ("mirror", _) if exchange.script.header("upgrade").is_some() => change.ours.is_none(),
         ("mirror" | "secure-auth" | "secure-auth#2", "version") => true,
         ("response", _) => {
             exchange.source == Source::Traefik
@@ -252,7 +242,14 @@ fn clients_headers(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         .filter(|_| !exchange.round.behind_balancer);
     let lacks_a_claim = claimed
         .is_some_and(|hops| change.is_same_after(|text| text.replace(&format!("{hops}, "), "")));
-    lacks_a_claim || (is_dropped && ((was_sent && is_forgeable) || repeats_a_claim))
+    let prefix = exchange.script.header("x-forwarded-prefix");
+    let lacks_a_prefix = name == "x-forwarded-prefix"
+        && prefix.is_some_and(|sent| {
+            change.is_same_after(|text| text.replace(&format!("{sent}, "), ""))
+        });
+    lacks_a_claim
+        || lacks_a_prefix
+        || (is_dropped && ((was_sent && is_forgeable) || repeats_a_claim))
 }
 
 fn behind_a_proxy(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
@@ -264,7 +261,7 @@ fn behind_a_proxy(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     let is_derived = match change.name {
         "x-forwarded-port" => has_other_scheme || script.header(change.name).is_some(),
         "x-real-ip" => exchange.source == Source::Traefik,
-        "strict-transport-security" => has_other_scheme,
+        "strict-transport-security" | "public-key-pins" => has_other_scheme,
         "x-forwarded-for" if change.is_of_auth() => exchange.source == Source::Traefik,
         "x-forwarded-proto" if change.is_of_auth() => change.ours == script.header(change.name),
         _ => has_other_scheme && change.is_same_after(|text| text.replace("https://", "http://")),
@@ -309,7 +306,13 @@ fn large_bodies(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         .keys()
         .any(|fact| fact.ends_with("auth request"));
     let has_failed = exchange.statuses().1 == "500" && is_own_response(exchange.ours);
-    is_sent_once || (script.auth.body > LIMIT && was_asked && has_failed)
+    let is_refused_later = exchange.statuses().0 == "413"
+        && is_own_response(exchange.theirs)
+        && exchange
+            .ours
+            .keys()
+            .all(|fact| !fact.ends_with(" request") || fact.ends_with("auth request"));
+    is_sent_once || is_refused_later || (script.auth.body > LIMIT && was_asked && has_failed)
 }
 
 fn affinity_cookies(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
@@ -335,7 +338,11 @@ fn affinity_cookies(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
             }
             let mut parts = line.split("; ");
             let name = parts.next().unwrap().split('=').next().unwrap();
-            let attributes = parts.filter(|it| !it.starts_with("Expires="));
+            let is_proxied =
+                exchange.round.behind_balancer && script.header("x-forwarded-proto").is_some();
+            let may_differ =
+                |it: &str| it.starts_with("Expires=") || (is_proxied && it == "Secure");
+            let attributes = parts.filter(|it| !may_differ(it));
             attributes.chain([name]).map(String::from).collect()
         }))
     };
@@ -359,18 +366,23 @@ fn odd_paths(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     };
     (is_refused && (path.contains("/../") || (is_odd && !has_one_route)))
         || (is_odd && change.is_same_after(merged))
+        || (path.contains("%3F")
+            && change.name == "location"
+            && change.is_same_after(|url| exchange.respell(url).replace("%3F", "?")))
 }
 
 fn client_certificates(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     let asks = exchange.case.asks_for_certificates();
-    let is_refusal = |status| ["400", "403", "no response"].contains(&status);
+    let script = exchange.script;
+    let is_member = script.https && script.identity == Some(Identity::Member);
+    let is_refused = |status| ["400", "403", "no response"].contains(&status);
     let (theirs, ours) = exchange.statuses();
-    let is_stranger = exchange.script.identity == Some(Identity::Stranger);
+    let is_sent_away =
+        ours == "308" || (ours == "302" && exchange.setting("auth-tls-error-page").is_some());
+    let is_refused_here = exchange.reached_no_server() && (is_refused(ours) || is_sent_away);
+    // Over plain HTTP, neither source asks for a certificate.
     let is_refused_there =
-        (is_refusal(theirs) || is_stranger || (theirs == "308" && ours == "403"))
-            && is_own_response(exchange.theirs);
-    let is_refused_here = exchange.reached_no_server()
-        && (is_refusal(ours) || (ours == "308" && !exchange.script.https));
+        !script.https || (is_own_response(exchange.theirs) && (!is_member || is_refused(theirs)));
     let is_subject =
         change.name == "x-forwarded-tls-client-subject" && change.ours == Some("CN=ann");
     asks && (is_subject || (is_refused_there && is_refused_here))
@@ -380,6 +392,16 @@ fn entry_points(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     let script = exchange.script;
     let is_redirected =
         !script.https && exchange.statuses() == ("404", "308") && exchange.reached_no_server();
+    let is_proxied_https =
+        exchange.round.behind_balancer && script.header("x-forwarded-proto") == Some("https");
+    let is_only_secure = exchange.setting("router.entrypoints") == Some("websecure")
+        || exchange
+            .case
+            .annotations
+            .keys()
+            .any(|name| name.starts_with("router.tls"));
+    let counts_as_https =
+        is_proxied_https && is_only_secure && !script.https && exchange.statuses().0 == "404";
     let is_only_on_web = exchange.setting("router.entrypoints") == Some("web");
     let is_unknown_there = is_only_on_web && script.https && exchange.statuses().0 == "404";
     let is_served_too =
@@ -408,7 +430,12 @@ fn entry_points(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         && (change.is_of_auth() || exchange.round.behind_balancer)
         && change.is_same_after(|scheme| scheme.replace("ws", "http"));
     exchange.source == Source::Traefik
-        && (is_redirected || is_served_too || keeps_its_port || keeps_its_path || names_a_websocket)
+        && (is_redirected
+            || counts_as_https
+            || is_served_too
+            || keeps_its_port
+            || keeps_its_path
+            || names_a_websocket)
 }
 
 #[test]

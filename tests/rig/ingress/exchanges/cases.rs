@@ -151,6 +151,9 @@ impl Case {
             mixed.paths = other.paths;
             mixed.neighbours = other.neighbours;
             mixed.service_annotations = other.service_annotations;
+        } else if !self.annotations.contains_key("backend-protocol") {
+            // Its own servers speak plain HTTP.
+            mixed.annotations.remove("backend-protocol");
         }
         if mixed.tls == Tls::Nothing {
             mixed.tls = other.tls;

@@ -32,7 +32,7 @@ const EXCHANGES_PER_MIX: usize = 60;
 
 #[derive(Default)]
 struct Tally {
-    /// Each was played against the source controller and both engines.
+    /// Each was played against the source controller and every engine.
     exchanges: usize,
     differing: usize,
     hosts: usize,

@@ -43,7 +43,7 @@ impl Player<'_> {
             Some(facts["status"].clone())
         };
         let (response, meanwhile) = tokio::join!(request.try_send(), meanwhile);
-        if self.mirrors && self.servers.has_hit(&id, "web") {
+        if self.mirrors && script.header("upgrade").is_none() && self.servers.has_hit(&id, "web") {
             self.wait_for_hit(&id, "mirror").await;
         }
 
