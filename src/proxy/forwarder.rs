@@ -154,6 +154,10 @@ impl Forwarder {
         if received.is_too_large() {
             return Err(Refusal::BodyTooLarge.into());
         }
+        // A client must not be able to make errors that count against the backend.
+        if response.is_err() && received.has_failed() {
+            return Err(buffer::cut_short());
+        }
         let mut response = response?;
         on_response(head, admitted, &endpoint, &mut response);
         let is_remembered =

@@ -96,6 +96,10 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         parts: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        // send(2) skips the file layer that writev(2) passes.
+        if let [only] = parts {
+            return self.poll_write(context, only);
+        }
         let written = Pin::new(&mut self.stream).poll_write_vectored(context, parts);
         self.after_write(written, parts.iter().map(|part| part.len()).sum())
     }

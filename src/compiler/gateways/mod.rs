@@ -28,7 +28,7 @@ use listeners::{CheckedListener, Ports};
 use parents::Parent;
 
 /// The classes that the chart makes.
-const USUAL_CLASSES: [&str; 2] = ["pointsman-caddy", "pointsman-traefik"];
+const USUAL_CLASSES: [&str; 3] = ["pointsman-caddy", "pointsman-native", "pointsman-traefik"];
 
 /// `None` if the class is another controller's.
 fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>> {

@@ -135,7 +135,7 @@ fn append(blocks: &mut VecDeque<Block>, mut data: &[u8], tenant: &Tenant) -> Res
     Ok(())
 }
 
-fn cut_short() -> Denial {
+pub fn cut_short() -> Denial {
     Denial::problem(
         StatusCode::BAD_REQUEST,
         "incomplete_body",

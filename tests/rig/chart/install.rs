@@ -375,7 +375,7 @@ async fn kustomize_installs_restricted_pods_and_roles_that_give_no_more_than_the
     let mut pods = system.list("deployments").await;
     pods.extend(documents(&template(&every_option()).run().await));
     pods.retain(|object| object["spec"]["template"].is_object());
-    assert_eq!(pods.len(), 6);
+    assert_eq!(pods.len(), 7);
     for owner in pods {
         assert_eq!(
             admits(&system, &owner["spec"]["template"]["spec"]).await,

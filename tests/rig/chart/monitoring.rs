@@ -105,7 +105,7 @@ async fn every_panel_has_data_and_the_alerts_name_the_tenants_objects() {
     // A rate is over five minutes, so it takes some requests to reach the alerts' least.
     let load = async || {
         let request = |name: &str, delay: &str, turn: usize| {
-            stack.gateways[turn % 2]
+            stack.gateways[turn % ENGINES.len()]
                 .https(&ns.host(name), "/")
                 .header("x-echo-delay", delay)
         };
@@ -122,9 +122,11 @@ async fn every_panel_has_data_and_the_alerts_name_the_tenants_objects() {
         "PointsmanErrorRateHigh shop down",
         "PointsmanLatencyHigh shop slow",
         "PointsmanLimitServerDown pointsman-system caddy",
+        "PointsmanLimitServerDown pointsman-system native",
         "PointsmanLimitServerDown pointsman-system traefik",
         "PointsmanNoReadyEndpoints shop empty",
         "PointsmanRequestsUnreported pointsman-system caddy",
+        "PointsmanRequestsUnreported pointsman-system native",
         "PointsmanRequestsUnreported pointsman-system traefik",
     ];
     eventually("these alerts and no others", async || {

@@ -267,7 +267,7 @@ async fn only_http_and_https_are_reachable_from_outside() {
         .flat_map(|service| items(&service["spec"]["ports"]))
         .map(|port| &port["targetPort"])
         .collect();
-    assert_eq!(ports, ["http", "https", "http", "https"]);
+    assert_eq!(ports, ["http", "https"].repeat(ENGINES.len()));
 
     // An empty list of peers would mean everyone.
     let closed = documents(
@@ -287,7 +287,7 @@ async fn only_http_and_https_are_reachable_from_outside() {
     let series =
         json!({"ports": [{"port": 9022}], "from": [{"podSelector": {"matchLabels": operator}}]});
     let usual = json!({"ports": [{"port": 8080}, {"port": 8443}]});
-    let further = json!({"ports": [{"port": 10000, "endPort": 10063}]});
+    let further = json!({"ports": [{"port": 10000, "endPort": 29999}]});
     let teams = json!({"ports": [{"port": 9023}]});
     assert_eq!(
         json!(rules),
@@ -346,7 +346,7 @@ async fn without_gateway_api_the_operator_may_make_no_pods() {
         .filter(|object| object["kind"] == "GatewayClass");
     assert_eq!(
         Value::from_iter(classes.map(|class| class["metadata"]["name"].clone())),
-        json!(["pointsman-caddy", "pointsman-traefik"])
+        json!(["pointsman-caddy", "pointsman-native", "pointsman-traefik"])
     );
     assert!(
         !json!(rendered(json!({}), "ClusterRole").await)
@@ -427,13 +427,34 @@ async fn rendered(values: Value, kind: &str) -> Vec<Value> {
 
 /// CRI-O refuses a name with no registry.
 #[tokio::test]
+async fn a_named_service_is_the_only_public_one_and_leads_to_every_engine() {
+    let values =
+        json!({"engines": ["traefik", "native"], "gateway": {"service": {"name": "edge"}}});
+    let mut public = rendered(values.clone(), "Service").await;
+    public.retain(|service| service["spec"]["type"] == "LoadBalancer");
+    let [service] = &public[..] else {
+        panic!("{public:?}")
+    };
+    assert_eq!(service["metadata"]["name"], "edge");
+    let all_gateways =
+        json!({"app.kubernetes.io/name": "pointsman", "app.kubernetes.io/component": "gateway"});
+    assert_eq!(service["spec"]["selector"], all_gateways);
+    assert!(
+        template(&values)
+            .run()
+            .await
+            .contains("--gateway-service=edge")
+    );
+}
+
+#[tokio::test]
 async fn every_image_names_its_registry() {
     let rendered = template(&every_option()).run().await;
     let images: Vec<_> = rendered
         .lines()
         .filter_map(|line| line.trim().strip_prefix("image: "))
         .collect();
-    assert_eq!(images.len(), 9);
+    assert_eq!(images.len(), 10);
     for image in images {
         assert!(
             image
@@ -467,7 +488,7 @@ async fn with_autoscaling_the_chart_leaves_the_gateways_replicas_to_the_autoscal
             .collect::<Vec<_>>(),
         targets
     );
-    assert_eq!(rendered(values, "PodDisruptionBudget").await.len(), 2);
+    assert_eq!(rendered(values, "PodDisruptionBudget").await.len(), 3);
 }
 
 #[tokio::test]

@@ -39,14 +39,14 @@ async fn secret(name: &str, key_flags: &str) -> Value {
 
 #[tokio::test]
 async fn a_client_gets_ecdsa_if_it_can_check_it_and_else_rsa() {
-    let tls = ["rsa", "ecdsa"].map(|name| json!({"hosts": [HOST], "secretName": name}));
-    let backend = json!({"service": {"name": "web", "port": {"number": 80}}});
-    let rules = json!([{"host": HOST, "http": {"paths": [{"path": "/", "pathType": "Prefix", "backend": backend}]}}]);
-    let spec = json!({"ingressClassName": "pointsman", "tls": tls, "rules": rules});
+    let with = |name: &str, path: &str| {
+        mapping(name, json!({"basePath": path, "tls": {"secretName": name}}))
+    };
     let objects = [
         secret("rsa", "-newkey rsa:2048").await,
         secret("ecdsa", "-newkey ec -pkeyopt ec_paramgen_curve:P-256").await,
-        json!({"apiVersion": "networking.k8s.io/v1", "kind": "Ingress", "metadata": {"name": "app"}, "spec": spec}),
+        with("rsa", "/"),
+        with("ecdsa", "/other"),
     ];
     let served = Served::spawn(&objects, pointsman().arg("serve"));
     served.https("/").until(200).await;

@@ -122,7 +122,7 @@ async fn a_credential_is_sent_only_for_the_service_accounts_that_may_use_it() {
     ns.secret("key", &[("value", "vendor-key")]).await;
     let callers =
         json!({"use": {"serviceAccounts": [format!("{pay}/invoicer"), format!("{audit}/*")]}});
-    let limit = json!({"rate": 4, "window": "day", "scope": "global", "sharing": "enforce"});
+    let limit = json!({"rate": 2 * ENGINES.len(), "window": "day", "scope": "global", "sharing": "enforce"});
     let spec = json!({"auth": merged(bearer("key", "inherit"), callers), "rateLimit": limit});
     upstream(&ns, "billing", &vendor, spec).await;
     upstream(&ns, "web", &web, json!({})).await;
@@ -156,5 +156,5 @@ async fn a_credential_is_sent_only_for_the_service_accounts_that_may_use_it() {
             );
         }
     }
-    assert_eq!(vendor.hits(), 4);
+    assert_eq!(vendor.hits(), 2 * ENGINES.len());
 }

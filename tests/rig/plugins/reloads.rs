@@ -75,7 +75,10 @@ async fn secrets_and_scripts_change_with_no_reload_and_limits_outlive_one() {
             },
         )
         .await;
-        assert_eq!(loads(gateway).await, *loaded, "{gateway}");
+        assert!(
+            !gateway.has_proxy() || loads(gateway).await == *loaded,
+            "{gateway}"
+        );
     }
 
     for engine in ENGINES {
@@ -127,7 +130,7 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
         ]
     };
 
-    for gateway in &stack.gateways {
+    for gateway in PROXIES.map(|engine| stack.gateway(engine)) {
         gateway.serve_natively().await;
         gateway.agent.kill();
         let before = closed.hits();
@@ -152,6 +155,9 @@ async fn egress_outlives_the_api_server_and_with_the_agent_down_only_checked_rou
         }
     }
 
+    for request in checked(stack.gateway("native")) {
+        assert_eq!(request.send().await.status, 200);
+    }
     stack.cluster.api_server().kill();
     for gateway in &stack.gateways {
         for request in checked(gateway) {

@@ -49,6 +49,7 @@ async fn two_agents_share_a_limit_and_count_through_the_operator_while_the_serve
         ])
         .start();
     let stack = &Stack::builder()
+        .gateways(&["caddy", "native"])
         .env(
             "POINTSMAN_RATE_LIMIT_URL",
             &format!("redis://:canary@{address}"),

@@ -235,5 +235,7 @@ async fn a_listener_gets_certificates_only_for_hosts_under_a_verified_domain() {
             CHALLENGE
         );
         assert!(issued_secret(&scene, &unproven).await.is_none());
+        // A namespace may have only two.
+        team.ns.delete(&format!("gateway/{engine}")).await;
     }
 }

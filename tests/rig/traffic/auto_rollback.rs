@@ -177,6 +177,13 @@ async fn an_edit_that_breaks_a_port_or_a_path_is_undone_while_another_team_goes_
     );
     assert_eq!(
         names,
-        ["caddy-path", "caddy-port", "traefik-path", "traefik-port"]
+        [
+            "caddy-path",
+            "caddy-port",
+            "native-path",
+            "native-port",
+            "traefik-path",
+            "traefik-port"
+        ]
     );
 }

@@ -167,7 +167,7 @@ async fn an_objects_pods_and_health_checks_are_listed_with_those_in_trouble_firs
 
     let address = |backend: &Backend| backend.url.trim_start_matches("http://").to_owned();
     let expected = json!([
-        [address(&sick), "unknown", 2],
+        [address(&sick), "unknown", ENGINES.len()],
         ["192.0.2.2:8080", "not_ready", null],
         ["192.0.2.1:8080", "ready", null],
         ["192.0.2.3:8080", "ready", null],

@@ -15,6 +15,7 @@ async fn send_many(shop: &Shop, gateway: &Gateway) {
 #[tokio::test]
 async fn a_frozen_or_dead_agent_stalls_no_plain_route_and_counts_it_all_afterwards() {
     let stack = Stack::builder()
+        .gateways(&PROXIES)
         .env("POINTSMAN_ACCESS_LOG", "true")
         .start()
         .await;

@@ -131,9 +131,14 @@ async fn a_clients_trace_goes_on_through_proxy_and_agent_under_the_objects_name(
         );
         let components =
             [&chain[0], chain.last().unwrap()].map(|span| span["pointsman.component"].clone());
+        let expected = if gateway.has_proxy() {
+            [last, "proxy"]
+        } else {
+            ["agent"; 2]
+        };
         assert_eq!(
             components,
-            [format!("Str({last})"), "Str(proxy)".into()],
+            expected.map(|it| format!("Str({it})")),
             "{gateway}"
         );
         assert!(
