@@ -199,7 +199,7 @@ impl Cluster {
             offline: true,
             ..snapshot
         });
-        let trials = trials.map(|snapshot| compile(&snapshot, &Memory::new(), &settings));
+        let trials = trials.map(|snapshot| compile(&snapshot, &Memory::default(), &settings));
         self.add_secrets(&mut objects.snapshot, &trials).await?;
         let wanted = &trials[0].wanted_config_maps | &trials[1].wanted_config_maps;
         self.add_config_maps(&mut objects.snapshot, &wanted - &nginx_config)

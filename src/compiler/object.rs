@@ -1,6 +1,6 @@
 //! One validated object, and what is remembered of the spec that was last accepted.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -141,4 +141,4 @@ impl Accepted {
     }
 }
 
-pub type Memory = HashMap<ObjectKey, Accepted>;
+pub type Memory = foldhash::HashMap<ObjectKey, Accepted>;

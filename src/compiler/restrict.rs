@@ -15,7 +15,7 @@ impl Compiled {
     /// `earlier` without the hosts, credentials and destinations that its namespaces have lost since.
     /// `snapshot` is the one that this was compiled from, and also knows the Secrets that `earlier` needs.
     pub fn restrict(&self, earlier: &Table, snapshot: &Snapshot, settings: &Settings) -> Table {
-        let memory = Memory::new();
+        let memory = Memory::default();
         let today = Today {
             compiled: self,
             input: Input::new(snapshot, &memory, settings),

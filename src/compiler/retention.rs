@@ -1,9 +1,8 @@
 //! What a namespace keeps for a while after one of its objects has let go of it.
 
-use std::{
-    collections::{BTreeMap, HashMap, HashSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::{HashMap, HashSet};
 
 use super::{Compiled, Retained, Snapshot, certificates};
 use crate::model::{
@@ -20,7 +19,10 @@ pub struct Occupants<'a> {
 }
 
 impl<'a> Occupants<'a> {
-    pub fn of(table: &'a Table) -> Self {
+    /// Only of the places that bear on `retained`.
+    pub fn of(table: &'a Table, retained: &[Retained]) -> Self {
+        let holders: HashSet<_> = retained.iter().map(|it| &it.holder.namespace).collect();
+        let hosts: HashSet<_> = retained.iter().flat_map(hosts_that_bear_on).collect();
         let mut found = Self::default();
         for (
             key @ ObjectKey {
@@ -31,11 +33,12 @@ impl<'a> Occupants<'a> {
         {
             match entry {
                 Entry::Policy(_) => found.policies.extend([key]),
+                Entry::Upstream(_) if !holders.contains(namespace) => {}
                 Entry::Upstream(upstream) => found.aliases.extend([(namespace, &upstream.alias)]),
                 _ if kind.is_gateway_api() => {}
                 _ => {
                     for route in entry.routes() {
-                        for host in &route.hosts {
+                        for host in route.hosts.iter().filter(|host| hosts.contains(*host)) {
                             found
                                 .hosts
                                 .entry(host)
@@ -120,6 +123,20 @@ impl<'a> Occupants<'a> {
     }
 }
 
+/// Its own, and the wildcards over them.
+fn hosts_that_bear_on(retained: &Retained) -> Vec<Host> {
+    let mut hosts = retained.last.hosts.clone();
+    let routes = retained.closed.iter().flat_map(Entry::routes);
+    hosts.extend(routes.flat_map(|route| route.hosts.iter().cloned()));
+    let wildcards = hosts.iter().filter_map(wildcard_over).collect::<Vec<_>>();
+    hosts.extend(wildcards);
+    hosts
+}
+
+fn wildcard_over(host: &Host) -> Option<Host> {
+    Host::parse(&Host::wildcard_over(host.as_str())?).ok()
+}
+
 /// A route of lower priority may have stood behind `old` all along, and is what its guard kept requests from.
 fn replaces(new: &Matcher, old: &Matcher) -> bool {
     let takes_its_place = if new.priority == old.priority {
@@ -137,7 +154,7 @@ impl Compiled {
         if snapshot.retained.is_empty() {
             return table.clone();
         }
-        let occupants = Occupants::of(table);
+        let occupants = Occupants::of(table, &snapshot.retained);
         let mut added = BTreeMap::new();
         for Retained {
             last,
@@ -195,8 +212,7 @@ impl Compiled {
                 .into_iter()
                 .filter(|host| occupants.on(host).next().is_none())
             {
-                let wildcard = Host::wildcard_over(host.as_str())
-                    .and_then(|over| occupants.hosts.get(&Host::parse(&over).ok()?));
+                let wildcard = wildcard_over(host).and_then(|over| occupants.hosts.get(&over));
                 if wildcard
                     .into_iter()
                     .flatten()

@@ -66,6 +66,7 @@ mod stored;
 mod table;
 mod table_domains;
 mod table_hosts;
+mod table_secrets;
 mod takers;
 mod tenant_id;
 mod tls;

@@ -421,7 +421,10 @@ impl Reconciler {
                 self.parts.host_grace,
             );
             proofs::forget_borrowed(&mut released, &self.compiled_from.snapshot);
-            let has_released = retention::retain(&mut self.cache.snapshot, released);
+            let is_uncontested =
+                attempt.is_none() && retention::is_uncontested(&released, &compiled);
+            let has_released =
+                retention::retain(&mut self.cache.snapshot, released) && !is_uncontested;
             held_secrets.extend(retention::secrets(&self.cache.snapshot));
             let wanted = &compiled.wanted_secrets | &held_secrets;
             let has_read = self

@@ -134,6 +134,17 @@ fn table_of(memory: &Memory) -> Arc<Table> {
     .table
 }
 
+/// Whether `compiled` would be the same had it known of `released`. A retained claim holds only
+/// against other namespaces, and the compiler takes in every one that competes for it.
+pub fn is_uncontested(released: &[Retained], compiled: &Compiled) -> bool {
+    released.iter().all(|it| {
+        it.closed.is_none()
+            && it.holder.kind != Kind::Domain
+            && it.holder == it.last.object.key
+            && compiled.work.compiled.iter().eq([&it.holder.namespace])
+    })
+}
+
 /// Says whether any of `released` is new.
 pub fn retain(snapshot: &mut Arc<Snapshot>, mut released: Vec<Retained>) -> bool {
     let known: std::collections::HashSet<_> = snapshot.retained.iter().map(identity).collect();
@@ -171,7 +182,7 @@ fn identity(retained: &Retained) -> (&Name, i64, &[Host]) {
 /// Ends the retention of what has been claimed again.
 pub fn trim(snapshot: &mut Arc<Snapshot>, compiled: &Compiled) {
     if !snapshot.retained.is_empty() {
-        let occupants = Occupants::of(&compiled.table);
+        let occupants = Occupants::of(&compiled.table, &snapshot.retained);
         Arc::make_mut(snapshot)
             .retained
             .retain_mut(|retained| occupants.trim(retained));

@@ -112,7 +112,7 @@ impl Runtime {
                 table,
                 chain,
                 plugin,
-                secrets: &SecretValues::new(),
+                secrets: &SecretValues::default(),
             };
             self.scripts
                 .on_response(key, &context, head)

@@ -1,6 +1,6 @@
 //! Runs plugins in tests, with no proxy.
 
-use std::{collections::HashMap, sync::Arc};
+use std::sync::Arc;
 
 use axum::{Router, body::to_bytes, extract::Request, response::Response};
 use http::{HeaderMap, HeaderName};
@@ -167,7 +167,10 @@ impl Bound {
             .map(|value| ("value".to_owned(), value))
             .into_iter()
             .collect();
-        let secrets = HashMap::from([((NAMESPACE.into(), "vendor".into()), Arc::new(values))]);
+        let secrets = crate::model::SecretValues::from_iter([(
+            (NAMESPACE.into(), "vendor".into()),
+            Arc::new(values),
+        )]);
         call.tenant = self.chain.tenant.namespace.clone();
         self.runtime.run(&self.chain, &table, &secrets, call).await
     }

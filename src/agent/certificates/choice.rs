@@ -4,11 +4,12 @@
 //! wildcard, and of several a valid one. Traefik takes the one whose sorted names come last, whatever its dates.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet},
     sync::{Arc, OnceLock},
 };
 
 use chrono::{DateTime, Utc};
+use foldhash::HashMap;
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 
 use crate::cluster::bundle::Source;

@@ -54,7 +54,7 @@ impl Reading {
 
     /// `None` if they have errors, which it has printed.
     pub fn read(&self) -> anyhow::Result<Option<Files>> {
-        let mut secrets = SecretValues::new();
+        let mut secrets = SecretValues::default();
         let manifests = findings::read_with(&self.paths, &self.namespace, |object| {
             if object["apiVersion"] == "v1"
                 && object["kind"] == "Secret"

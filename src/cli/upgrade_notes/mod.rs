@@ -80,7 +80,7 @@ impl Notes {
         {
             return;
         }
-        let anew = compile(snapshot, &Memory::new(), settings);
+        let anew = compile(snapshot, &Memory::default(), settings);
         for (_, usage) in anew.usages() {
             for key in usage
                 .over_limit

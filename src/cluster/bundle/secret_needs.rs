@@ -1,9 +1,11 @@
 //! Which Secrets each set of gateway pods needs. The operator grants just these, and an agent asks for no others.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::{HashMap, HashSet};
 
 use super::{SecretList, Source};
-use crate::model::{Entry, Host, Kind, ObjectKey, Table};
+use crate::model::{Entry, Host, Kind, ObjectKey, SecretName, Table};
 
 /// By Gateway. `None` stands for the chart's own pods.
 pub type SecretNeeds = BTreeMap<Option<ObjectKey>, BTreeSet<Source>>;
@@ -22,55 +24,47 @@ pub fn secret_needs(table: &Table, list: &SecretList) -> SecretNeeds {
     needs
 }
 
+/// It runs at each change, in the operator and in every agent.
 fn add_copies(table: &Table, needs: &mut SecretNeeds) {
-    let mut by_object: BTreeMap<&ObjectKey, BTreeSet<Source>> = BTreeMap::new();
-    for (key, name, _) in table.secret_uses() {
-        by_object.entry(key).or_default().insert(Source::Copy(name));
+    let mut found: HashSet<(Option<&ObjectKey>, SecretName)> = HashSet::default();
+    let mut of_policies: HashMap<&ObjectKey, Vec<SecretName>> = HashMap::default();
+    let mut on_gateways = Vec::new();
+    for (key, entry) in table.entries() {
+        for name in entry.secret_names(key) {
+            found.extend(entry.gateways().map(|gateway| (gateway, name.clone())));
+            if key.kind == Kind::TrafficPolicy {
+                of_policies.entry(key).or_default().push(name);
+            }
+        }
+        let routes = entry.routes().iter();
+        let placed = routes.filter(|route| route.gateway().is_some());
+        on_gateways.extend(placed.map(|route| (key, route)));
     }
-    if by_object.is_empty() {
+    if found.is_empty() {
         return;
     }
-    let policies_have_secrets = by_object.keys().any(|key| key.kind == Kind::TrafficPolicy);
-    for (key, entry) in table.entries() {
-        if let Some(sources) = by_object.get(key) {
-            for gateway in entry.gateways().collect::<BTreeSet<_>>() {
-                needs
-                    .entry(gateway.cloned())
-                    .or_default()
-                    .extend(sources.iter().cloned());
-            }
-        }
+    for (key, route) in on_gateways {
         // Upstreams belong to the chart's own pods, but a Route on a Gateway can lead to one.
-        if let Entry::Route(route) = entry
-            && let Some(gateway) = route.gateway()
-        {
-            let sources = table
-                .secrets_on_the_way(key, route)
-                .into_iter()
-                .map(Source::Copy);
-            needs
-                .entry(Some(gateway.clone()))
-                .or_default()
-                .extend(sources);
+        if let Some(Entry::Route(_)) = table.entries().get(key) {
+            let names = table.secrets_on_the_way(key, route);
+            found.extend(names.into_iter().map(|name| (route.gateway(), name)));
         }
-        for route in entry
-            .routes()
-            .iter()
-            .filter(|route| policies_have_secrets && route.gateway().is_some())
-        {
-            for applied in table.policies(key, route).iter() {
-                let sources = by_object.get(&applied.key).into_iter().flatten().cloned();
-                needs
-                    .entry(route.gateway().cloned())
-                    .or_default()
-                    .extend(sources);
-            }
+        if of_policies.is_empty() {
+            continue;
         }
+        for applied in table.policies(key, route).iter() {
+            let names = of_policies.get(&applied.key).into_iter().flatten();
+            found.extend(names.map(|name| (route.gateway(), name.clone())));
+        }
+    }
+    for (gateway, name) in found {
+        let sources = needs.entry(gateway.cloned()).or_default();
+        sources.insert(Source::Copy(name));
     }
 }
 
 fn add_issued(table: &Table, list: &SecretList, needs: &mut SecretNeeds) {
-    let mut issued: HashMap<&str, &Source> = HashMap::new();
+    let mut issued: HashMap<&str, &Source> = HashMap::default();
     for source in list.0.keys() {
         if let Source::Issued(host) = source {
             issued.insert(host.as_str(), source);

@@ -7,7 +7,7 @@ use super::shards::Error;
 use super::*;
 use crate::compiler::tests::{Cluster, colliding_object, gateways, key};
 use crate::compiler::{Memory, Object, Snapshot, compile};
-use crate::model::{Kind, ObjectKey, Table};
+use crate::model::{Kind, ObjectKey, ProxyKind, Table};
 use crate::render::{agentless, tests::frontend};
 
 fn many_routes(count: usize) -> Cluster {
@@ -263,7 +263,7 @@ fn the_same_objects_in_a_hundred_orders_give_identical_bytes() {
         objects
             .iter()
             .for_each(|(key, spec)| snapshot.insert(Object::new(key.clone(), "uid", 1, 0, spec)));
-        let table = compile(&snapshot, &Memory::new(), &Cluster::trusting().settings).table;
+        let table = compile(&snapshot, &Memory::default(), &Cluster::trusting().settings).table;
         assert!(table.virtual_hosts().len() > 1);
         let bundle = Sharder::default().cut(&table);
         (

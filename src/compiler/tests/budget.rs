@@ -349,7 +349,7 @@ fn large_patterns_on_many_hosts_reach_no_proxy_by_default_even_as_closures() {
             route("", http, merged(on_hosts(64), guard())),
         );
     }
-    cluster.restart(&Memory::new());
+    cluster.restart(&Memory::default());
     assert_eq!(cluster.reason(&super::key(Kind::Route, "b/r7")), OVER);
     assert!(published(&cluster, "b") <= Cost::of_rules(10_300));
 }

@@ -427,7 +427,7 @@ fn an_ingress_that_would_grow_without_bound_is_cut_short_and_opens_nothing() {
         let all = (0..paths).map(|n| merged(path.clone(), json!({"path": format!("/open/{n}")})));
         spec["rules"][0]["http"]["paths"] = all.collect();
         let vast = cluster.stage(Kind::Ingress, "shop/vast", spec);
-        cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+        cluster.compiled = compile(&cluster.snapshot, &Memory::default(), &cluster.settings);
 
         assert!(
             cluster
@@ -477,7 +477,7 @@ fn a_wildcards_paths_are_not_copied_to_its_hosts_without_bound() {
             annotated("traefik", &format!("h{n}.own.test/"), json!({})),
         );
     }
-    cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+    cluster.compiled = compile(&cluster.snapshot, &Memory::default(), &cluster.settings);
     assert!(
         cluster
             .message(&key(Kind::Ingress, "shop/h59"))
@@ -585,7 +585,7 @@ fn an_alias_that_there_is_no_room_for_is_closed_if_its_host_has_a_guard() {
         "shop/guarded",
         annotated("nginx", "a.own.test/admin", annotations),
     );
-    cluster.compiled = compile(&cluster.snapshot, &Memory::new(), &cluster.settings);
+    cluster.compiled = compile(&cluster.snapshot, &Memory::default(), &cluster.settings);
     assert!(cluster.is_closed("a299.own.test", "/admin"));
 }
 

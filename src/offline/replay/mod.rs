@@ -3,6 +3,7 @@
 //! A log leaves things out: headers always, and often the host, the scheme or the query. So a line
 //! stands for several requests. It is decided if all of those that fit the log fare alike.
 
+mod batch;
 mod conditional;
 mod effects;
 mod json_line;
@@ -14,6 +15,7 @@ mod pods;
 mod sites;
 mod tally;
 mod text_line;
+mod workers;
 
 pub use effects::EffectKind;
 pub use log_file::LogFile;
@@ -21,11 +23,12 @@ pub use tally::Report;
 
 use crate::compiler::Snapshot;
 use crate::model::Table;
+use batch::{Batch, Judged};
 use judge::Judge;
 use log_file::Line;
-use logged::Logged;
 use pods::Pods;
 use tally::Tally;
+use workers::Workers;
 
 pub struct Change<'a> {
     /// Without it, only what the log says of a request is known of the present.
@@ -38,28 +41,33 @@ pub struct Change<'a> {
 pub fn replay(change: &Change<'_>, files: Vec<LogFile>) -> Report {
     let before = change.before.map(Pods::all_of);
     let after = Pods::all_of(change.after);
-    let mut judge = Judge::new(before.as_deref(), &after, change.snapshots);
+    let new_judge = || Judge::new(before.as_deref(), &after, change.snapshots);
     let mut tally = Tally::default();
-    for mut file in files {
-        let name = file.name.clone();
-        let read = file.each_line(|Line { number, text }| match text.and_then(parse) {
-            Some(logged) => tally.add(&logged, judge.judge(&logged)),
-            None => tally.add_unreadable(&name, number),
-        });
-        if let Err(error) = read {
-            tally.add_damage(&name, &error);
+    std::thread::scope(|scope| {
+        let mut workers = Workers::start(scope, &new_judge);
+        for file in files {
+            replay_file(file, &mut workers, &mut tally);
         }
-    }
+    });
     tally.finish()
 }
 
-/// `kubectl logs` and container runtimes may put a pod's name and a time in front of a line.
-fn parse(line: &str) -> Option<Logged<'_>> {
-    let json = line.find('{').filter(|_| line.ends_with('}'));
-    let logged = json.and_then(|start| json_line::parse(&line[start..]));
-    logged
-        .or_else(|| text_line::parse(line))
-        .filter(Logged::is_request)
+fn replay_file(mut file: LogFile, workers: &mut Workers, tally: &mut Tally) {
+    let name = file.name.clone();
+    let mut count = |judged: Judged| judged.each_line(|line| tally.add(&name, line));
+    let mut batch = Batch::default();
+    let read = file.each_line(|Line { number, text }| {
+        batch.push(number, text.unwrap_or_default());
+        if batch.is_full() {
+            let oldest = workers.submit(std::mem::take(&mut batch));
+            oldest.into_iter().for_each(&mut count);
+        }
+    });
+    workers.submit(batch).into_iter().for_each(&mut count);
+    std::iter::from_fn(|| workers.oldest()).for_each(count);
+    if let Err(error) = read {
+        tally.add_damage(&name, &error);
+    }
 }
 
 #[cfg(test)]

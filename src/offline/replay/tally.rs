@@ -4,9 +4,8 @@ use std::collections::{BTreeMap, HashMap};
 
 use serde::Serialize;
 
+use super::batch::{JudgedLine, parse};
 use super::effects::{EffectKind, shortened};
-use super::judge::Verdict;
-use super::logged::Logged;
 
 /// Of each kind of effect. Further reasons are counted, but get no example.
 const MAX_REASONS: usize = 2000;
@@ -70,7 +69,10 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn add(&mut self, logged: &Logged<'_>, verdict: Verdict) {
+    pub fn add(&mut self, file: &str, line: JudgedLine<'_>) {
+        let Some(verdict) = line.verdict else {
+            return self.add_unreadable(file, line.number);
+        };
         let report = &mut self.report;
         report.requests += 1;
         report.unchanged += u64::from(verdict.effects.is_empty());
@@ -87,7 +89,9 @@ impl Tally {
             let known = self.examples.entry(effect).or_default();
             if let Some(example) = known.get_mut(&reason) {
                 example.requests += 1;
-            } else if known.len() < MAX_REASONS {
+            } else if known.len() < MAX_REASONS
+                && let Some(logged) = parse(line.text)
+            {
                 let host = logged.host.as_deref().or(verdict.host.as_deref());
                 let example = Example {
                     effect,
@@ -102,7 +106,7 @@ impl Tally {
         }
     }
 
-    pub fn add_unreadable(&mut self, file: &str, line: u64) {
+    fn add_unreadable(&mut self, file: &str, line: u64) {
         if self.report.unreadable == 0 {
             let note = format!(
                 "{file}:{line} is the first line that is no request in a log of Pointsman, ingress-nginx or Traefik"

@@ -504,3 +504,27 @@ fn the_report_has_no_query_and_no_clients_address() {
     let all = format!("{report:?}");
     assert!(!all.contains("hunter2") && !all.contains(CLIENT), "{all}");
 }
+
+#[test]
+fn a_log_of_several_batches_is_counted_whole_and_in_its_order() {
+    let before = routes(&["b b.test/ web", "a a.test/ web"]);
+    let after = routes(&["b b.test/ api", "a a.test/ web"]);
+    let mut log = String::new();
+    for number in 1..=70_000 {
+        let host = ["a.test", "b.test"][number % 2];
+        log += &match number {
+            40_000 | 69_000 => "no request\n".into(),
+            _ => format!(
+                "{}\n",
+                json!({"method": "GET", "host": host, "path": format!("/{number}")})
+            ),
+        };
+    }
+    let report = run(Some(&before), &after, log);
+    assert_eq!(
+        [report.rerouted, report.unchanged, report.unreadable],
+        [35_000, 34_998, 2]
+    );
+    assert_eq!(report.examples[0].path, "/1");
+    assert!(report.notes[0].starts_with("log:40000 "), "{report:?}");
+}

@@ -503,7 +503,7 @@ impl Operator {
                 memory.retain(|key, _| key.kind.is_own() && is_accepted(key));
                 cluster.restart(&memory);
             }
-            Event::Restore => cluster.restart(&Memory::new()),
+            Event::Restore => cluster.restart(&Memory::default()),
             Event::Restart => cluster.restart(&cluster.compiled.memory.clone()),
             Event::RollBack(number) => {
                 let revision = self.revisions[number.min(self.revisions.len() - 1)].clone();

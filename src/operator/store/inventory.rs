@@ -85,7 +85,7 @@ pub(super) fn own_table(kind: Kind) -> Option<KindTable> {
 impl Store {
     /// Each object's last accepted spec.
     pub async fn load_memory(&self) -> Result<Memory, Error> {
-        let mut memory = Memory::new();
+        let mut memory = Memory::default();
         let columns = [&ACCEPTED[..], &["status"]].concat();
         self.scan("objects", "id", &columns, |row| {
             let with_cost = |accepted| Accepted {
