@@ -93,7 +93,9 @@ fn serve(cluster: &mut Cluster, namespace: &str, certificate: Option<SecretFacts
 
 fn loaded(cluster: &Cluster, gateway: Option<&ObjectKey>) -> String {
     let all = cluster.compiled.table.in_scope(gateway).certificates();
-    Vec::from_iter(all.iter().map(|(namespace, _)| &**namespace)).join(" ")
+    let mut namespaces = Vec::from_iter(all.iter().map(|(namespace, _)| &**namespace));
+    namespaces.sort_unstable();
+    namespaces.join(" ")
 }
 
 fn served(cluster: &Cluster) -> String {
