@@ -55,10 +55,7 @@ fn serve(cluster: &mut Cluster, namespace: &str, host: &str, pair: Pair) -> Obje
 }
 
 fn loaded(cluster: &Cluster) -> Vec<String> {
-    cluster
-        .compiled
-        .table
-        .certificates()
+    std::collections::BTreeSet::from_iter(cluster.compiled.table.certificates())
         .into_iter()
         .map(|(namespace, _)| namespace.to_string())
         .collect()
