@@ -394,7 +394,8 @@ impl<'a> Variables<'a> {
             Known::IsArgs => if self.query().is_empty() { "" } else { "?" }.into(),
             Known::ReqId if !self.header("x-request-id").is_empty() => self.header("x-request-id"),
             Known::ReqId | Known::RequestId => format!("{:032x}", self.peer.request_id).into(),
-            Known::SslClientVerify => certificate.map_or("NONE", |_| "SUCCESS").into(),
+            Known::SslClientVerify if !self.secure && certificate.is_none() => "".into(),
+ Known::SslClientVerify => certificate.map_or("NONE", |_| "SUCCESS").into(),
             Known::SslClientSDn => certificate
                 .and_then(x509::subject)
                 .unwrap_or_default()

@@ -55,15 +55,7 @@ pub fn apply(config: &NginxConfig, virtual_host: &VirtualHost<'_>, plan: &mut Pl
             });
         }
     }
-    let added = edits(config, "add-headers", virtual_host, plan, |name, value| {
-        snippet::response_edit(name, scope.header_value(value)?)
-    });
-    if !added.is_empty() {
-        plan.emulation.response_headers.push(HeaderRule {
-            from: Stage::Host,
-            ..HeaderRule::always(added)
-        });
-    }
+    add_headers(config, virtual_host, plan, scope);
     let mut sent = edits(
         config,
         "proxy-set-headers",
@@ -81,6 +73,19 @@ pub fn apply(config: &NginxConfig, virtual_host: &VirtualHost<'_>, plan: &mut Pl
         plan.emulation
             .request_headers
             .push(HeaderRule::always(sent));
+    }
+}
+
+/// Every location gets them, also one of a snippet.
+pub fn add_headers(config: &NginxConfig, virtual_host: &VirtualHost<'_>, plan: &mut Plan, scope: &Scope) {
+    let added = edits(config, "add-headers", virtual_host, plan, |name, value| {
+        snippet::response_edit(name, scope.header_value(value)?)
+    });
+    if !added.is_empty() {
+        plan.emulation.response_headers.push(HeaderRule {
+            from: Stage::Host,
+            ..HeaderRule::always(added)
+        });
     }
 }
 

@@ -4,7 +4,7 @@ use super::header_maps::{self, NamedBy};
 use super::snippet::{self, Level, Scope, Snippet};
 use super::{backend, cors, global, guards, limits, paths, values};
 use crate::compiler::translate::annotation_fields::AnnotationFields;
-use crate::compiler::translate::annotations::nginx_field as field;
+use crate::compiler::translate::annotations::{items, nginx_field as field};
 use crate::compiler::translate::note::Loss;
 use crate::compiler::translate::plan::Plan;
 use crate::compiler::translate::served::{Dialect, Served};
@@ -97,7 +97,16 @@ fn custom_headers(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
     let Some(written) = virtual_host.served.annotation("custom-headers") else {
         return;
     };
-    let edits = header_maps::read(virtual_host, written, NamedBy::Ingress)
+    let headers = header_maps::read(virtual_host, written, NamedBy::Ingress);
+    if let Some(config) = virtual_host.served.config {
+        let allowed = config.get("global-allowed-response-headers").unwrap_or_default();
+        let mut names = headers.iter().flat_map(|it| it.keys());
+        if let Some(name) = names.find(|name| items(allowed).all(|it| it != *name)) {
+            let why = format!("is served, but ingress-nginx responded with 503, as global-allowed-response-headers lacks {name:?}");
+            plan.lose(Loss::Detail, &field("custom-headers"), why);
+        }
+    }
+    let edits = headers
         .map_err(String::from)
         .and_then(|headers| {
             let each = headers

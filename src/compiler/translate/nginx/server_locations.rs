@@ -43,6 +43,11 @@ pub fn plan_all(virtual_host: &VirtualHost<'_>, snippet: &Snippet, field: &str, 
         plan.cover(coverage, text);
         plan.rank.priority = priority;
         plan.is_implied = true;
+        if let Some(config) = virtual_host.served.config {
+            let scope = super::values::scope(virtual_host, None);
+            super::global::add_headers(config, virtual_host, &mut plan, &scope);
+            plan.own_directives.first_rules = plan.emulation.response_headers.len();
+        }
         block.apply_as_location(&mut plan, field);
         if let Some(config) = virtual_host.served.config {
             super::global::apply_as_server(config, &mut plan);

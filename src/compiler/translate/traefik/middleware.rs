@@ -41,6 +41,7 @@ pub fn apply_all(
     if steps.is_empty() {
         return vec![plan];
     }
+    note_order(&steps, &mut plan);
     let mut plans = vec![plan.clone()];
     for (at, step) in steps.iter().enumerate() {
         let rank = 10 * (steps.len() - at);
@@ -60,6 +61,26 @@ pub fn apply_all(
         }
     }
     plans
+}
+
+/// A route's guards run as one, so nothing can stand between two of them.
+fn note_order(steps: &[Step], plan: &mut Plan) {
+    let mut between = steps.iter().skip_while(|step| !step.may_refuse());
+    let headers = between.find(|step| matches!(step.options, Some(Options::Headers(_))));
+    if let Some(step) = headers.filter(|_| between.any(Step::may_refuse)) {
+        let why = format!(
+            "the Middleware {:?} stands between two guards, and is left out when the second refuses; put it first or last",
+            step.name
+        );
+        plan.lose(Loss::Detail, &step.field, why);
+    }
+    let passes_cookies = |step: &&Step| {
+        matches!(&step.options, Some(Options::ForwardAuth(it)) if it.add_auth_cookies_to_response.iter().flatten().next().is_some())
+    };
+    if let Some(step) = steps.iter().filter(passes_cookies).nth(1) {
+        let why = "a cookie that two auth services set reaches the client twice; have one of them pass it";
+        plan.lose(Loss::Detail, &step.field, why);
+    }
 }
 
 /// The steps of the Middlewares, with chains written out. One that cannot be had closes `plan`.
@@ -165,6 +186,13 @@ fn check_consent<'a>(
 }
 
 impl Step {
+    fn may_refuse(&self) -> bool {
+        matches!(
+            self.options,
+            Some(Options::IpAllowList(_) | Options::BasicAuth(_) | Options::ForwardAuth(_) | Options::RateLimit(_) | Options::InFlightReq(_))
+        )
+    }
+
     /// `rank` is above that of any later step.
     fn apply(
         &self,

@@ -220,7 +220,7 @@ fn spelling(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
             change.ours.is_none() && change.theirs.is_some_and(|it| it.starts_with("nginx"))
         }
         ("response", "content-type") => {
-            exchange.statuses() == ("304", "304") && change.ours.is_none()
+            exchange.statuses() == ("304", "304") && change.theirs.and(change.ours).is_none()
         }
         ("response", "vary") => change.is_same_after(|list| list.replace(", ", ",")),
         _ => change.is_same_after(|text| exchange.respell(text)),
@@ -271,7 +271,11 @@ fn behind_a_proxy(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         && exchange.source == Source::Traefik
         && exchange.statuses().1 == "308"
         && exchange.reached_no_server();
-    exchange.round.behind_balancer && (is_derived || is_redirected)
+    let mut middlewares = exchange.case.middlewares.iter();
+    let has_pattern_for_scheme = has_other_scheme
+        && middlewares.any(|it| it["redirectRegex"]["regex"].as_str().is_some_and(|it| it.contains("https:")))
+        && exchange.statuses().0.starts_with('3') != exchange.statuses().1.starts_with('3');
+    exchange.round.behind_balancer && (is_derived || is_redirected || has_pattern_for_scheme)
 }
 
 fn added_headers(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
@@ -368,7 +372,7 @@ fn odd_paths(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         || (is_odd && change.is_same_after(merged))
         || (path.contains("%3F")
             && change.name == "location"
-            && change.is_same_after(|url| exchange.respell(url).replace("%3F", "?")))
+            && change.is_same_after(|url| exchange.respell(&url.replace("%3F", "?"))))
 }
 
 fn client_certificates(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
@@ -377,8 +381,9 @@ fn client_certificates(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
     let is_member = script.https && script.identity == Some(Identity::Member);
     let is_refused = |status| ["400", "403", "no response"].contains(&status);
     let (theirs, ours) = exchange.statuses();
+    let to_https = exchange.setting("http-redirect-code").unwrap_or("308");
     let is_sent_away =
-        ours == "308" || (ours == "302" && exchange.setting("auth-tls-error-page").is_some());
+        ours == to_https || (ours == "302" && exchange.setting("auth-tls-error-page").is_some());
     let is_refused_here = exchange.reached_no_server() && (is_refused(ours) || is_sent_away);
     // Over plain HTTP, neither source asks for a certificate.
     let is_refused_there =
