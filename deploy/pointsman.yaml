@@ -100,8 +100,8 @@ spec:
   policyTypes: [Ingress, Egress]
   ingress:
     - ports: [{port: 8080}, {port: 8443}]
-    # A Gateway's further listeners, and all of them on the engine native.
-    - ports: [{port: 10000, endPort: 29999}]
+    # The ports of a Gateway's listeners.
+    - ports: [{port: 10000, endPort: 30063}, {port: 10000, endPort: 30063, protocol: UDP}]
     - ports: [{port: 9022}]
       from:
         - podSelector:
@@ -262,10 +262,10 @@ rules:
     resources: [configmaps]
     verbs: [get, list, watch]
   - apiGroups: [gateway.networking.k8s.io]
-    resources: [backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets, referencegrants]
+    resources: [backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets, tcproutes, tlsroutes, udproutes, referencegrants]
     verbs: [list, watch]
   - apiGroups: [gateway.networking.k8s.io]
-    resources: [backendtlspolicies/status, gatewayclasses/status, gateways/status, grpcroutes/status, httproutes/status, listenersets/status]
+    resources: [backendtlspolicies/status, gatewayclasses/status, gateways/status, grpcroutes/status, httproutes/status, listenersets/status, tcproutes/status, tlsroutes/status, udproutes/status]
     verbs: [patch]
   # Listeners choose namespaces by their labels.
   - apiGroups: [""]
@@ -345,6 +345,9 @@ rules:
   - apiGroups: [pointsman.dev]
     resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams, tenants]
     verbs: [get, list, watch]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [backendtlspolicies, grpcroutes, httproutes, listenersets, referencegrants, tcproutes, tlsroutes, udproutes, gateways]
+    verbs: [get, list, watch]
 ---
 # No Tenants, which set quotas, and no status, which holds a Domain's proof.
 apiVersion: rbac.authorization.k8s.io/v1
@@ -360,6 +363,10 @@ metadata:
 rules:
   - apiGroups: [pointsman.dev]
     resources: [domains, environmentbackends, plugins, routes, servicedomainmappings, trafficpolicies, upstreams]
+    verbs: [get, list, watch, create, update, patch, delete, deletecollection]
+  # No Gateways: each gets pods and a load balancer, also from other controllers.
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [backendtlspolicies, grpcroutes, httproutes, listenersets, referencegrants, tcproutes, tlsroutes, udproutes]
     verbs: [get, list, watch, create, update, patch, delete, deletecollection]
   # To sign in to the operator's API and dashboard, and to end a session.
   - apiGroups: [pointsman.dev]

@@ -84,6 +84,8 @@ ingress:
   writeStatus: false
   # The namespaces whose default backends, and Ingress rules with no host, are served.
   catchAllNamespaces: []
+  # Pass TLS on to the backends of Ingresses with ingress-nginx's ssl-passthrough. It needs the engine native.
+  sslPassthrough: false
 
 gatewayAPI:
   # Serve Gateway API where its CRDs are installed. The operator then makes pods and a Service for each Gateway.
@@ -134,7 +136,7 @@ log:
   # The least severe messages that they log.
   level: info
 
-# Where the pods listen. Use "[::]" in a cluster whose pods have only IPv6 addresses.
+# Where the pods listen. Use "[::]" in a cluster whose pods have IPv6 addresses.
 listenAddress: 0.0.0.0
 
 database:
@@ -213,6 +215,8 @@ gateway:
     httpsPort: 443
     # Local keeps clients' addresses; with Cluster the gateway sees a node's. Default: Local. A NodePort must choose.
     externalTrafficPolicy: ""
+    # PreferDualStack or RequireDualStack give it an IPv4 and an IPv6 address. Both need listenAddress "[::]".
+    ipFamilyPolicy: ""
     # Which implementation provides the load balancer, if not the cluster's default.
     loadBalancerClass: ""
     # The address ranges that the load balancer lets in. Default: all.

@@ -1,6 +1,10 @@
 //! Keeps the engine on the wanted config, and reports what it has proven.
 
-use std::{collections::HashSet, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, HashSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use tokio::signal::unix::Signal;
 use tokio::{sync::watch, task::block_in_place, time::Instant, time::MissedTickBehavior};
@@ -9,12 +13,12 @@ use super::certificates::Certificates;
 use super::desired::Desired;
 use super::endpoints::Endpoints;
 use super::load::{Applied, LoadMetrics, Reload, refuse_on_panic};
-use super::native::Native;
+use super::native::{Listeners, Native};
 use super::proof::{LoadError, Prover};
 use super::refused::Refused;
 use super::reloads::{Followed, Handover, Reloads};
 use crate::cluster::bundle::Ack;
-use crate::model::Table;
+use crate::model::{Table, Transport};
 use crate::proxy::State;
 
 /// How often the engine is asked what it serves. Traefik forgets everything when it restarts.
@@ -26,8 +30,18 @@ const REFUSAL_RETRY: Duration = Duration::from_secs(10);
 
 /// What serves the clients.
 pub enum Server {
-    Proxy(Box<Reloads>),
+    /// On a Gateway, with the ports that the agent takes itself.
+    Proxy(Box<Reloads>, Option<Box<Listeners>>),
     Native(Box<Native>),
+}
+
+impl Server {
+    fn listeners(&self) -> Option<&Listeners> {
+        match self {
+            Self::Proxy(_, listeners) => listeners.as_deref(),
+            Self::Native(native) => Some(&native.listeners),
+        }
+    }
 }
 
 pub struct Delivery {
@@ -40,6 +54,8 @@ pub struct Delivery {
     /// `None` until there is something to say, so that a restart of the agent alone changes no status.
     pub acks: watch::Sender<Option<Ack>>,
     pub ack: Ack,
+    /// Those of a Gateway that the pod was started with.
+    pub flagged_ports: BTreeMap<u16, bool>,
     /// What the engine last showed that it serves, and the proof of it.
     pub proven: Option<(Arc<Desired>, String)>,
     pub refused: Refused,
@@ -81,7 +97,7 @@ impl Delivery {
             if let Some(next) = is_due.then(|| wanted.borrow_and_update().clone()).flatten() {
                 let mut result = match &self.server {
                     // A large config is not rendered four times a second for a proxy that is not there.
-                    Server::Proxy(proxy) if was_away => proxy.control.ping().await,
+                    Server::Proxy(proxy, _) if was_away => proxy.control.ping().await,
                     _ => Ok(()),
                 };
                 if result.is_ok() {
@@ -110,22 +126,22 @@ impl Delivery {
             self.metrics.serving.set(0);
             *due = Some(Instant::now());
         }
-        let is_outdated = match &self.server {
-            Server::Proxy(proxy) => proxy.is_tls_due(),
-            Server::Native(native) => native.lacks_a_port(),
-        };
+        let is_outdated = matches!(&self.server, Server::Proxy(proxy, _) if proxy.is_tls_due())
+            || self.server.listeners().is_some_and(Listeners::lacks_a_port);
         if self.certificates.is_choice_outdated() || is_outdated {
             *due = due.or(Some(Instant::now()));
         }
         self.endpoints.tidy();
-        if due.is_none() && matches!(&self.server, Server::Proxy(proxy) if proxy.may_hand_back()) {
+        if due.is_none() && matches!(&self.server, Server::Proxy(proxy, _) if proxy.may_hand_back())
+        {
             self.hand_back(due).await;
         }
     }
 
     /// Reloads Caddy, so that it serves the hosts that the agent has taken over.
     async fn hand_back(&mut self, due: &mut Option<Instant>) {
-        let (Server::Proxy(proxy), Some((proven, _))) = (&self.server, self.proven.clone()) else {
+        let (Server::Proxy(proxy, _), Some((proven, _))) = (&self.server, self.proven.clone())
+        else {
             return;
         };
         // Then the report must be renewed as well.
@@ -147,8 +163,8 @@ impl Delivery {
         };
         let assign = || block_in_place(|| self.endpoints.assign(&[&proven.table]));
         let followed = match (&mut self.server, changed) {
-            (Server::Proxy(proxy), Some(changed)) => proxy.follow_pods(&proven.table, changed),
-            (Server::Proxy(proxy), None) => proxy.follow_all(&assign()),
+            (Server::Proxy(proxy, _), Some(changed)) => proxy.follow_pods(&proven.table, changed),
+            (Server::Proxy(proxy, _), None) => proxy.follow_all(&assign()),
             (Server::Native(_), Some(_)) => return,
             (Server::Native(_), None) => return drop(assign()),
         };
@@ -174,7 +190,7 @@ impl Delivery {
         {
             let hint = match &self.server {
                 // A Traefik that is too old exits at its start.
-                Server::Proxy(proxy) if is_away => format!(
+                Server::Proxy(proxy, _) if is_away => format!(
                     "; if it does not start, note that {}",
                     proxy.control.version_hint()
                 ),
@@ -202,15 +218,24 @@ impl Delivery {
             let why = "a Secret that it needs has not reached the gateway";
             reasons.insert(key.clone(), why.into());
         }
-        match (&self.server, &self.proven) {
-            (Server::Proxy(proxy), Some((proven, _))) => {
-                for key in proxy.waiting_for_reload(proven) {
-                    let why = "its certificate waits for Caddy's next reload, within a minute";
-                    reasons.entry(key).or_insert_with(|| why.into());
-                }
+        if let (Server::Proxy(proxy, _), Some((proven, _))) = (&self.server, &self.proven) {
+            for key in proxy.waiting_for_reload(proven) {
+                let why = "its certificate waits for Caddy's next reload, within a minute";
+                reasons.entry(key).or_insert_with(|| why.into());
             }
-            (Server::Proxy(_), None) => {}
-            (Server::Native(native), _) => self.ack.ports = native.listener_ports(),
+        }
+        self.ack.ports.clone_from(&self.flagged_ports);
+        self.ack.udp_ports.clear();
+        for (port, speaks_tls) in self
+            .server
+            .listeners()
+            .into_iter()
+            .flat_map(Listeners::ports)
+        {
+            match port.transport {
+                Transport::Tcp => drop(self.ack.ports.insert(port.number, speaks_tls)),
+                Transport::Udp => drop(self.ack.udp_ports.insert(port.number)),
+            }
         }
         self.ack.report(&wanted.checksum, reasons.into_iter());
     }
@@ -256,8 +281,8 @@ impl Delivery {
         let both = Vec::from_iter(both);
         let earlier = serving.as_deref().filter(|it| **it != *next.table);
         let tables = Vec::from_iter([&*next.table].into_iter().chain(earlier));
-        let proxy = match &mut self.server {
-            Server::Proxy(proxy) => proxy,
+        let (proxy, listeners) = match &mut self.server {
+            Server::Proxy(proxy, listeners) => (proxy, listeners),
             Server::Native(native) => {
                 block_in_place(|| self.endpoints.assign_added(&tables));
                 self.tables.send_replace(both);
@@ -267,7 +292,13 @@ impl Delivery {
         };
         let assignments = block_in_place(|| self.endpoints.assign(&tables));
         // Before the load, so that the relay knows every route that the proxy hands it.
-        self.state.table.store(Some(next.table.clone()));
+        match listeners
+            .as_mut()
+            .filter(|it| it.is_needed_for(&next.table))
+        {
+            Some(listeners) => listeners.serve(next, &self.state).await,
+            None => self.state.table.store(Some(next.table.clone())),
+        }
         self.tables.send_replace(both);
         let handover = Handover {
             metrics: &self.metrics,

@@ -2,7 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use futures::{FutureExt, future::BoxFuture};
+use futures::{
+    FutureExt,
+    future::{BoxFuture, OptionFuture},
+};
 use kube::Api;
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -12,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::callers::Callers;
 use super::delivery::Server;
-use super::native::Listeners;
+use super::native::Share;
 use super::options::Options;
 use super::parts::{self, NATIVE_DRAIN, Parts};
 use super::reloads::Reloads;
@@ -23,7 +26,7 @@ use crate::cluster::bundle::{Ack, Token};
 use crate::cluster::probes::{self, Readiness};
 use crate::model::ProxyKind;
 use crate::proxy::hop;
-use crate::render::Sidecar;
+use crate::render::{NO_LISTENER, Sidecar};
 
 /// How long relayed requests that are under way may take to finish at shutdown. Their proxy has
 /// drained before.
@@ -98,7 +101,10 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         metrics_address: Some(metrics_address),
         limits_token: Some(limits_token.clone()),
         gateway: options.gateway.clone(),
-        ports: listeners.map(|it| (it.port, it.secure)).collect(),
+        ports: listeners
+            .filter(|it| it.port != NO_LISTENER)
+            .map(|it| (it.port, it.secure))
+            .collect(),
         ..Ack::new(identity.clone(), engine)
     };
     let lease_name = ack.lease_name();
@@ -179,22 +185,31 @@ fn start_beside(beside: Beside, options: &Options, parts: &mut Parts) -> anyhow:
     let stop = CancellationToken::new();
     let relay = parts.relay.clone();
     let relaying = tokio::spawn(hop::serve(beside.check_port, relay, settings, stop.clone()));
+    let mut listeners = None;
+    if options.gateway.is_some() {
+        listeners = Some(parts.start_listeners(&options.frontend, Share::BeyondFlags)?);
+    }
+    let edge = listeners.as_ref().map(|it| it.edge().clone());
     let drain = async move {
         stop.cancel();
-        let _ = timeout(HOP_DRAIN, relaying).await;
+        let own = OptionFuture::from(
+            edge.as_deref()
+                .map(|edge| timeout(NATIVE_DRAIN, edge.drain())),
+        );
+        let _ = tokio::join!(timeout(HOP_DRAIN, relaying), own);
     };
     Ok(Started {
-        server: Server::Proxy(Box::new(reloads)),
+        server: Server::Proxy(Box::new(reloads), listeners.map(Box::new)),
         drain: drain.boxed(),
     })
 }
 
 fn start_native(options: &Options, parts: &mut Parts) -> anyhow::Result<Started> {
-    let listeners = match (&options.gateway, &options.frontend.listeners) {
-        (Some(_), None) => Listeners::Table,
-        _ => Listeners::Fixed,
+    let share = match (&options.gateway, &options.frontend.listeners) {
+        (Some(_), None) => Share::All,
+        _ => Share::BeyondFlags,
     };
-    let native = parts.start_native(&options.frontend, listeners, Some(options.egress))?;
+    let native = parts.start_native(&options.frontend, share, Some(options.egress))?;
     let edge = native.edge();
     let drain = async move { drop(timeout(NATIVE_DRAIN, edge.drain()).await) };
     Ok(Started {

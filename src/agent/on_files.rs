@@ -9,7 +9,7 @@ use tokio::{task::JoinSet, time::timeout};
 
 use super::delivery::Server;
 use super::desired::{Desired, Secrets, key_pair};
-use super::native::Listeners;
+use super::native::Share;
 use super::parts::{self, NATIVE_DRAIN, Parts};
 use super::traffic;
 use crate::cluster::bundle::{Ack, Source};
@@ -69,12 +69,12 @@ pub async fn serve(options: ServeOptions, mut edits: mpsc::Receiver<Files>) -> a
         rate_limit_server: None,
         callers: Arc::new(NoCallers),
     })?;
-    let listeners = match options.gateway {
-        Some(_) => Listeners::Table,
-        None => Listeners::Fixed,
+    let share = match options.gateway {
+        Some(_) => Share::All,
+        None => Share::BeyondFlags,
     };
-    let native = parts.start_native(&options.frontend, listeners, None)?;
-    if listeners == Listeners::Fixed {
+    let native = parts.start_native(&options.frontend, share, None)?;
+    if share == Share::BeyondFlags {
         let [http, https] = [native.http_address(), native.https_address()];
         tracing::info!("listening on http://{http} and https://{https}");
     }

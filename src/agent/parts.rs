@@ -9,7 +9,7 @@ use super::certificates::Certificates;
 use super::delivery::{Delivery, Server};
 use super::endpoints::Endpoints;
 use super::load::LoadMetrics;
-use super::native::{self, Listeners, Native};
+use super::native::{self, Listeners, Native, Share};
 use super::proof::Prover;
 use super::traffic::{self, Routing, Traffic};
 use crate::cluster::{bundle::Ack, discovery};
@@ -88,16 +88,28 @@ impl Parts {
     pub fn start_native(
         &mut self,
         frontend: &Frontend,
-        listeners: Listeners,
+        share: Share,
         egress: Option<SocketAddr>,
     ) -> anyhow::Result<Native> {
+        Native::start(
+            self.start_listeners(frontend, share)?,
+            frontend,
+            share,
+            egress,
+        )
+    }
+
+    pub fn start_listeners(
+        &mut self,
+        frontend: &Frontend,
+        share: Share,
+    ) -> anyhow::Result<Listeners> {
         let settings = native::Settings {
             frontend,
-            listeners,
-            egress,
+            share,
             memory_for_connections: self.memory_limit / CONNECTIONS_MEMORY_DIVISOR,
         };
-        Native::start(self.relay.clone(), settings, &mut self.registry)
+        native::start_listeners(self.relay.clone(), settings, &mut self.registry)
     }
 
     pub fn delivery(
@@ -107,7 +119,7 @@ impl Parts {
         ack: Ack,
     ) -> anyhow::Result<Delivery> {
         let [http, https] = match &server {
-            Server::Proxy(_) => [frontend.http, frontend.https],
+            Server::Proxy(..) => [frontend.http, frontend.https],
             Server::Native(native) => [native.http_address(), native.https_address()],
         };
         Ok(Delivery {
@@ -118,6 +130,7 @@ impl Parts {
             metrics: self.metrics.clone(),
             tables: self.tables.clone(),
             acks: watch::Sender::new(None),
+            flagged_ports: ack.ports.clone(),
             ack,
             proven: None,
             refused: Default::default(),

@@ -43,7 +43,7 @@ pub use status::{AncestorRef, PolicyAncestor};
 pub use status::{Condition, ConditionStatus, ConditionType, LastAccepted, Status};
 pub use tenant::{TenantLimits, TenantSpec};
 pub use traffic_policy::{
-    AutoRollback, POLICY_ANNOTATION, TargetKind, TargetRef, TrafficPolicySpec,
+    AutoRollback, POLICY_ANNOTATION, ProxyProtocol, TargetKind, TargetRef, TrafficPolicySpec,
 };
 pub use upstream::{BackendTls, Endpoint, Protocol, UpstreamSpec};
 
@@ -77,7 +77,10 @@ pub fn crds() -> Vec<CustomResourceDefinition> {
 
 /// Adds what all kinds that are compiled have in common.
 fn with_shared_parts(mut crd: CustomResourceDefinition) -> CustomResourceDefinition {
-    crd.spec.names.categories = Some(vec!["pointsman".into()]);
+    // A team may list nothing outside its namespace, and `kubectl get pointsman` would fail for it.
+    if crd.spec.scope == "Namespaced" {
+        crd.spec.names.categories = Some(vec!["pointsman".into()]);
+    }
     let ready = |field: &str| format!(".status.conditions[?(@.type==\"Ready\")].{field}");
     let columns = [
         ("Ready", "string", ready("status"), None),

@@ -22,6 +22,10 @@ pub struct TenantSpec {
     /// Limits. Each that is left out comes from the nearest ancestor that sets it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub limits: Option<TenantLimits>,
+    /// The IP addresses and ranges, such as 203.0.113.0/28, that the Gateways of this namespace may ask for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(length(max = 64)))]
+    pub gateway_addresses: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]

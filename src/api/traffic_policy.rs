@@ -61,18 +61,28 @@ pub struct TrafficPolicySpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
     pub timeout: Option<String>,
-    /// How long an idle connection to the backend is kept. Keep it under the backend's own limit.
+    /// How long an idle connection to the backend is kept. Keep it under the backend's own limit. On a TCPRoute, TLSRoute or UDPRoute that it targets, how long a client's connection may be silent.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Duration>")]
     pub idle_timeout: Option<String>,
     /// pods spreads requests over a Service's ready pods; service dials its cluster IP, as a service mesh needs.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub balance: Option<Balance>,
+    /// Starts each connection to the backend with a PROXY header of this version. Only for TCPRoutes and TLSRoutes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proxy_protocol: Option<ProxyProtocol>,
     /// Rolls back an edit that makes a target's requests fail.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub auto_rollback: Option<AutoRollback>,
     #[serde(flatten)]
     pub filters: CommonFilters,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+pub enum ProxyProtocol {
+    V1,
+    V2,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
@@ -116,6 +126,12 @@ pub enum TargetKind {
     HttpRoute,
     #[serde(rename = "GRPCRoute")]
     GrpcRoute,
+    #[serde(rename = "TLSRoute")]
+    TlsRoute,
+    #[serde(rename = "TCPRoute")]
+    TcpRoute,
+    #[serde(rename = "UDPRoute")]
+    UdpRoute,
     Gateway,
     ListenerSet,
     Ingress,

@@ -49,7 +49,7 @@ pub struct Agent {
     /// Serve this Gateway, and not what the chart's own pods do; the operator sets it
     #[arg(long, env = "POINTSMAN_GATEWAY", value_name = "NAMESPACE/NAME", value_parser = flags::gateway)]
     gateway: Option<ObjectKey>,
-    /// The Gateway's ports, such as 80:http,443:https; the first of each protocol is on --http-listen or --https-listen. Without it, native follows the Gateway's listeners
+    /// The Gateway's ports for HTTP and HTTPS, such as 80:http,443:https; the first of each protocol is on --http-listen or --https-listen. Without it, native follows the Gateway's listeners, and a proxy has none
     #[arg(long, env = "POINTSMAN_LISTENERS", value_name = "PORTS", value_delimiter = ',', value_parser = listener, requires = "gateway")]
     listeners: Vec<(u16, bool)>,
     /// Where the proxy listens for workloads that call out
@@ -93,13 +93,10 @@ impl Agent {
         self.server.log.start_logging();
         let mut frontend = self.frontend.frontend()?;
         let ports = BTreeMap::from_iter(self.listeners);
-        anyhow::ensure!(
-            self.gateway.is_none() || !ports.is_empty() || self.engine == Engine::Native,
-            "{} must know a Gateway's ports when it starts; give --listeners",
-            self.engine
-        );
-        frontend.listeners =
-            (!ports.is_empty()).then(|| listener_ports(&ports, frontend.http, frontend.https));
+        let follows_table = ports.is_empty() && self.engine == Engine::Native;
+        if self.gateway.is_some() && !follows_table {
+            frontend.listeners = Some(listener_ports(&ports, frontend.http, frontend.https));
+        }
         let options = Options {
             gateway: self.gateway,
             engine: self.engine,

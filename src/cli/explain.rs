@@ -18,11 +18,11 @@ use super::output::{self, BOLD, Format, GREEN, RED, YELLOW};
 use crate::compiler::Snapshot;
 use crate::model::{EGRESS_ROOT, ObjectKey, Request, Table};
 use crate::offline::manifests;
-use crate::offline::report::{self, Summary};
+use crate::offline::report::{self, Connection, Explanation, Summary};
 
 #[derive(Args)]
 pub struct Explain {
-    /// The request, such as https://api.example.com/v1/users; with --as, /proxy/ALIAS/PATH will do
+    /// The request, such as https://api.example.com/v1/users, or a connection, such as tcp://db.example.com:5432; with --as, /proxy/ALIAS/PATH will do
     url: String,
     /// A file, a folder, or - for standard input; may be repeated. Without it, the cluster is asked
     #[arg(
@@ -74,18 +74,18 @@ pub struct Explain {
     operator: OperatorFlags,
 }
 
+enum Question {
+    Request(Box<Request>),
+    Connection(Connection),
+}
+
 impl Explain {
     pub fn run(self) -> anyhow::Result<ExitCode> {
-        let mut request = report::request(&self.method, &self.url, self.caller.as_deref())
-            .map_err(|why| anyhow!(why))?;
-        request.headers = report::headers(&self.headers).map_err(|why| anyhow!(why))?;
-        if self.preflight {
-            request = request.preflight();
-        }
+        let question = self.question().map_err(|why| anyhow!(why))?;
         let table = if self.files.is_empty() {
             match super::runtime::block_on(self.live_table()) {
                 Err(why) if why.is::<NoClusterView>() => {
-                    let asked = super::runtime::block_on(self.ask_operator(&request));
+                    let asked = super::runtime::block_on(self.ask_operator(&question));
                     return asked.map_err(|error| super::api_client::instead_of(why, error));
                 }
                 table => table?,
@@ -93,7 +93,40 @@ impl Explain {
         } else {
             self.table_of_files()?
         };
-        let (table, request) = report::scoped(&table, &request, self.gateway.as_ref(), &|_| true)
+        let explanation = match &question {
+            Question::Request(request) => self.explain_request(&table, request)?,
+            Question::Connection(connection) => {
+                report::explain_connection(&table, connection, self.gateway.as_ref(), &|_| true)
+            }
+        };
+        match self.output {
+            Format::Json => output::json(&explanation)?,
+            Format::Text => output::styled(|out| write_text(out, &Summary::of(&explanation)))?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn question(&self) -> Result<Question, String> {
+        if let Some(connection) = report::connection(&self.url) {
+            if self.caller.is_some() || self.preflight || !self.headers.is_empty() {
+                return Err("--as, --header and --preflight are for HTTP; leave them out".into());
+            }
+            return connection.map(Question::Connection);
+        }
+        let mut request = report::request(&self.method, &self.url, self.caller.as_deref())?;
+        request.headers = report::headers(&self.headers)?;
+        if self.preflight {
+            request = request.preflight();
+        }
+        Ok(Question::Request(Box::new(request)))
+    }
+
+    fn explain_request(
+        &self,
+        table: &Arc<Table>,
+        request: &Request,
+    ) -> anyhow::Result<Explanation> {
+        let (table, request) = report::scoped(table, request, self.gateway.as_ref(), &|_| true)
             .map_err(|why| anyhow!(why))?;
         let explanation = report::explain(&table, &request, self.public_https_port, &|_| true)
             .context("the route is hidden")?;
@@ -103,29 +136,32 @@ impl Explain {
         {
             output::note("for an egress call, give the caller with --as NAMESPACE");
         }
-        match self.output {
-            Format::Json => output::json(&explanation)?,
-            Format::Text => output::styled(|out| write_text(out, &Summary::of(&explanation)))?,
-        }
-        Ok(ExitCode::SUCCESS)
+        Ok(explanation)
     }
 
     /// For a user who cannot read the whole cluster.
-    async fn ask_operator(&self, request: &Request) -> anyhow::Result<ExitCode> {
+    async fn ask_operator(&self, question: &Question) -> anyhow::Result<ExitCode> {
+        let request = match question {
+            Question::Request(request) => Some(request),
+            Question::Connection(_) => None,
+        };
         let namespace = self.caller.as_deref().or(self.namespace.given());
         let client = self
             .operator
             .client(&self.live, namespace.map(Into::into))?;
-        let headers = request.headers.iter().map(|(name, value)| {
-            format!("{name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
-        });
+        let headers = request
+            .iter()
+            .flat_map(|it| &it.headers)
+            .map(|(name, value)| {
+                format!("{name}: {}\n", String::from_utf8_lossy(value.as_bytes()))
+            });
         let gateway = self
             .gateway
             .as_ref()
             .map(|key| format!("{}/{}", key.namespace, key.name));
         let query = serde_urlencoded::to_string([
             ("url", Some(self.url.clone())),
-            ("method", Some(request.method.clone())),
+            ("method", request.map(|it| it.method.clone())),
             ("headers", Some(headers.collect())),
             ("as", self.caller.clone()),
             ("gateway", gateway),

@@ -139,6 +139,9 @@ pub struct ServingFlags {
         help_heading = "Ingress"
     )]
     catch_all_namespaces: Vec<String>,
+    /// Pass TLS on to the backends of Ingresses with ingress-nginx's ssl-passthrough, on the engine native
+    #[arg(long, env = "POINTSMAN_SSL_PASSTHROUGH", help_heading = "Ingress")]
+    ssl_passthrough: bool,
     /// The labels and annotations that a Gateway's infrastructure may put on its pods and Service
     #[arg(
         long,
@@ -164,6 +167,7 @@ impl ServingFlags {
             nginx_config: self.nginx.name(),
             traefik_namespaces: self.traefik.namespaces(),
             catch_all_namespaces: listed(&self.catch_all_namespaces),
+            passes_tls: self.ssl_passthrough,
             trusts_proxies: None,
         };
         Settings {

@@ -4,6 +4,7 @@ mod access_token;
 mod agent;
 mod api_client;
 mod check;
+mod clear_statuses;
 mod config_costs;
 mod dashboard;
 mod delete_copies;
@@ -88,6 +89,8 @@ enum Command {
     ReleaseFinalizers,
     /// Delete the copies of tenants' Secrets; run it at uninstall, once the operator has stopped
     DeleteCopies(delete_copies::DeleteCopies),
+    /// Take Pointsman's addresses and conditions off Ingresses and Gateway API's objects; run it at uninstall, once the operator has stopped
+    ClearStatuses(clear_statuses::ClearStatuses),
 }
 
 /// Runs the `pointsman` command with this process's arguments.
@@ -123,6 +126,7 @@ impl Command {
                 print(&String::from_utf8_lossy(&script))
             }
             Self::ReleaseFinalizers => block_on(release::run()),
+            Self::ClearStatuses(command) => block_on(clear_statuses::run(command)),
             Self::DeleteCopies(command) => block_on(command.run()),
             Self::Lifecycle(command) => block_on(command.run()),
             Self::Top(top) => block_on(top.run()),

@@ -153,6 +153,10 @@ impl Operator {
             !self.agentless || self.engines.iter().any(|engine| engine.proxy().is_some()),
             "--agentless is for Caddy and Traefik; add one to --engines, or remove it"
         );
+        anyhow::ensure!(
+            !settings.ingress.passes_tls || self.engines.contains(&Engine::Native),
+            "--ssl-passthrough is for the engine native; add that to --engines, or remove it"
+        );
         let engine = match self.engines.first() {
             Some(&first) if !self.engines.contains(&Engine::Traefik) => first,
             _ => Engine::Traefik,

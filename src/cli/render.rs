@@ -10,7 +10,7 @@ use super::flags::{self, FrontendFlags, NamespaceFlag, ServingFlags};
 use super::output::{self, Format};
 use crate::model::{ObjectKey, ProxyKind};
 use crate::offline::manifests;
-use crate::render::{agentless, listener_ports, needing_an_agent};
+use crate::render::{agentless, listener_ports, needing_an_agent, proxy_ports};
 
 #[derive(Args)]
 pub struct Render {
@@ -65,11 +65,14 @@ impl Render {
         let mut frontend = self.frontend.frontend()?;
         match (&self.gateway, table.gateways().first()) {
             (Some(gateway), _) => {
-                let ports = table
-                    .listeners(gateway)
-                    .map(|it| (it.id.port, it.secure))
-                    .collect();
-                frontend.listeners = Some(listener_ports(&ports, frontend.http, frontend.https));
+                let ports = table.ports(gateway);
+                let own = proxy_ports(&ports);
+                frontend.listeners = Some(listener_ports(&own, frontend.http, frontend.https));
+                for port in ports.keys().filter(|port| ports[port].needs_agent()) {
+                    output::note(&format!(
+                        "the port {port} is not in this config, as the agent serves it"
+                    ));
+                }
                 ensure!(
                     !ports.is_empty(),
                     "{gateway} is not in the input, or is not accepted"

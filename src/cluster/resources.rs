@@ -30,14 +30,16 @@ fn resource_at(kind: Kind, version: &str) -> ApiResource {
 /// The kinds of Gateway API whose CRDs are installed.
 pub async fn gateway_api(client: &Client) -> kube::Result<BTreeMap<Kind, ApiResource>> {
     let mut found = BTreeMap::new();
-    // ReferenceGrant came to v1 long after the others.
-    for version in ["v1", "v1beta1"] {
+    // ReferenceGrant and the routes for TLS, TCP and UDP came to v1 long after the others.
+    for version in ["v1", "v1beta1", "v1alpha2"] {
         let Some(served) = plurals(client, Kind::Gateway.group(), version).await? else {
             break;
         };
+        let is_read =
+            |kind: &Kind| kind.is_gateway_api() && (version != "v1alpha2" || kind.is_stream());
         for kind in Kind::ALL
             .into_iter()
-            .filter(|kind| kind.is_gateway_api() && served.contains(&kind.plural()))
+            .filter(|kind| is_read(kind) && served.contains(&kind.plural()))
         {
             found
                 .entry(kind)

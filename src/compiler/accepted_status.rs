@@ -20,7 +20,7 @@ pub fn status_says_accepted(kind: Kind, status: &Value, generation: i64) -> bool
         entries.any(|entry| entry["controllerName"] == CONTROLLER && is_accepted(entry))
     };
     match kind {
-        Kind::HTTPRoute | Kind::GRPCRoute => by_us("parents"),
+        kind if kind.is_gateway_route() => by_us("parents"),
         Kind::BackendTLSPolicy => by_us("ancestors"),
         Kind::ListenerSet => is_accepted(status),
         _ => false,

@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use super::gateways::shadows;
 use super::lookups::{Lookup, Lookups};
 use super::translate::TraefikObjects;
 use super::{Compiled, Gateways, Grants, Input, Output, Retained, Snapshot, Tenants};
@@ -116,6 +117,11 @@ impl Changes {
 
     /// Adds what other namespaces can look up of an entry that has come, gone or changed.
     pub fn add_entry(&mut self, key: &ObjectKey, entry: &Entry) {
+        if key.kind.is_gateway_route() {
+            let routes = entry.routes().iter();
+            self.lookups
+                .extend(routes.flat_map(|route| shadows::lookups_for(key.kind, route)));
+        }
         if !key.kind.is_own() {
             return;
         }

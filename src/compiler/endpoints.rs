@@ -4,7 +4,7 @@ use super::claims::Version;
 use super::{Input, Problem, Reason};
 use crate::cluster::discovery::{Service, service_for};
 use crate::compiler::validate::{CheckedEndpoint, Dial, Port};
-use crate::model::{Endpoint, Name, Refusal, UpstreamUrl};
+use crate::model::{Endpoint, Name, Refusal, Transport, UpstreamUrl};
 
 impl Input<'_> {
     /// The endpoints that get traffic, or why the object must fail closed.
@@ -55,6 +55,7 @@ impl Input<'_> {
                     namespace,
                     &url.host,
                     &Port::Number(url.port),
+                    Transport::Tcp,
                     &spec.field,
                 )?;
                 (url.tls, host, port)
@@ -65,7 +66,14 @@ impl Input<'_> {
                 (url.tls, url.host.clone(), Port::Number(url.port))
             }
             Dial::Service { name, port } => {
-                let (host, port) = self.service_address(namespace, name, port, &spec.field)?;
+                let (host, port) =
+                    self.service_address(namespace, name, port, Transport::Tcp, &spec.field)?;
+                (false, host, port)
+            }
+            Dial::Udp { name, port } => {
+                let port = Port::Number(*port);
+                let (host, port) =
+                    self.service_address(namespace, name, &port, Transport::Udp, &spec.field)?;
                 (false, host, port)
             }
         };
@@ -74,7 +82,9 @@ impl Input<'_> {
             Port::Name(name) => (0, Some(name)),
         };
         let named = match &spec.dial {
-            Dial::Service { name, .. } => self.own_service(namespace, name),
+            Dial::Service { name, .. } | Dial::Udp { name, .. } => {
+                self.own_service(namespace, name)
+            }
             Dial::Url(url) => self.own_service(namespace, &url.host),
         };
         let dialled = service_for(&host, namespace)
@@ -86,7 +96,12 @@ impl Input<'_> {
                 .chain(dialled)
                 .any(|service| service.port(port).is_some_and(|it| it.h2c));
         let keep_host = matches!(spec.dial, Dial::Service { .. });
+        let transport = match spec.dial {
+            Dial::Udp { .. } => Transport::Udp,
+            _ => Transport::Tcp,
+        };
         Ok(Endpoint {
+            transport,
             tls,
             host,
             port,
@@ -104,6 +119,7 @@ impl Input<'_> {
         namespace: &Name,
         name: &Name,
         port: &Port,
+        transport: Transport,
         field: &str,
     ) -> Result<(Name, Port), Problem> {
         let problem = |reason, why: String| {
@@ -143,17 +159,25 @@ impl Input<'_> {
                 own_host
             }
         };
-        let number = port_number(service, port).ok_or_else(|| {
+        let number = port_number(service, port, transport).ok_or_else(|| {
             problem(
                 Reason::ServiceNotFound,
-                format!("has no port {port}; {}", suggest_ports(service)),
+                format!(
+                    "has no port {port}{}; {}",
+                    if transport == Transport::Udp {
+                        " for UDP"
+                    } else {
+                        ""
+                    },
+                    suggest_ports(service)
+                ),
             )
         })?;
         Ok((host, Port::Number(number)))
     }
 }
 
-fn port_number(service: &Service, port: &Port) -> Option<u16> {
+fn port_number(service: &Service, port: &Port, transport: Transport) -> Option<u16> {
     match port {
         Port::Name(name) => service
             .ports
@@ -161,8 +185,11 @@ fn port_number(service: &Service, port: &Port) -> Option<u16> {
             .find(|port| port.name == *name)
             .map(|port| port.number),
         // Where DNS does all the work, a Service need list no ports.
-        Port::Number(number) if service.ports.is_empty() || service.external_name.is_some() => {
+        Port::Number(number) if !service.has_ports() || service.external_name.is_some() => {
             Some(*number)
+        }
+        Port::Number(number) if transport == Transport::Udp => {
+            service.udp_port(*number).map(|port| port.number)
         }
         Port::Number(number) => service.port(*number).map(|port| port.number),
     }
@@ -175,7 +202,16 @@ fn suggest_ports(service: &Service) -> String {
         .iter()
         .filter(|port| !port.name.is_empty())
         .map(|port| port.name.to_string());
-    match numbers.chain(names).collect::<Vec<_>>().join(", ") {
+    let of_udp = service
+        .udp_ports
+        .iter()
+        .map(|port| format!("{}/UDP", port.number));
+    match numbers
+        .chain(names)
+        .chain(of_udp)
+        .collect::<Vec<_>>()
+        .join(", ")
+    {
         ports if ports.is_empty() => "give a number, or list the port in the Service".into(),
         ports => format!("use one of [{ports}]"),
     }

@@ -9,7 +9,7 @@ use std::{
 
 use super::Problem;
 use crate::cluster::discovery::ServiceKey;
-use crate::model::{Host, Name, ObjectKey, Route, SecretName};
+use crate::model::{Host, Kind, Name, ObjectKey, Route, SecretName};
 
 /// One thing that was asked for, whether or not it exists.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -42,6 +42,12 @@ pub(super) enum Lookup {
     /// A Gateway with its ListenerSets, or one ListenerSet, and the policies on either.
     Gateway(ObjectKey),
     AllGateways,
+    /// The routes of one kind that a Gateway serves on a host.
+    Attached {
+        gateway: ObjectKey,
+        host: Host,
+        kind: Kind,
+    },
     /// Those of this namespace.
     ReferenceGrants(Name),
     /// With ingress-nginx's ConfigMap.

@@ -183,6 +183,7 @@ pub(super) fn run(
     clear_text::report(&table, snapshot, &mut verdicts);
     routes::report_passed_faults(&table, &mut verdicts);
     routes::report_backends(&table, &mut verdicts);
+    gateways::shadows::report(&table, &mut verdicts);
     policies::report(&table, snapshot, &gateways, &memory, &mut verdicts);
     let mut verdicts = merged(previous.map(|it| &it.verdicts), &replaced, verdicts);
     gateways::name_ancestors(snapshot, &mut verdicts);

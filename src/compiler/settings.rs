@@ -31,6 +31,8 @@ pub struct IngressSettings {
     /// The namespaces whose `default` objects apply to Traefik's class. `None` if they are not configured.
     pub traefik_namespaces: Option<Vec<String>>,
     pub catch_all_namespaces: Vec<String>,
+    /// Whether `ssl-passthrough` is turned on.
+    pub passes_tls: bool,
     /// Whether the gateway takes clients' addresses from a load balancer, if that is known.
     pub trusts_proxies: Option<bool>,
 }

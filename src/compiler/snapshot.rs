@@ -17,13 +17,16 @@ use crate::compiler::translate::{SecretView, TraefikObjects};
 use crate::model::{AllowFrom, CA_KEY, Entry, Kind, Name, ObjectKey, SecretName};
 
 /// In the order of their keys, which come after all others.
-pub(super) const ROUTE_KINDS: [Kind; 6] = [
+pub(super) const ROUTE_KINDS: [Kind; 9] = [
     Kind::Route,
     Kind::ServiceDomainMapping,
     Kind::EnvironmentBackend,
     Kind::Ingress,
     Kind::HTTPRoute,
     Kind::GRPCRoute,
+    Kind::TLSRoute,
+    Kind::TCPRoute,
+    Kind::UDPRoute,
 ];
 
 /// What the compiler knows of a Secret. It never sees a value.

@@ -92,6 +92,13 @@ impl Tenants {
             .unwrap_or((2, root))
     }
 
+    /// Descendants inherit none, or one could take an address from another.
+    pub fn has_gateway_address(&self, namespace: &Name, address: std::net::IpAddr) -> bool {
+        let spec = self.specs.get(namespace).and_then(|it| checked(it));
+        let mut ranges = spec.into_iter().flat_map(|spec| &spec.gateway_addresses);
+        ranges.any(|range| range.contains(&address))
+    }
+
     /// For each namespace alone.
     pub fn max_config_cost(&self, namespace: &Name) -> Cost {
         let set = self.nearest(namespace, |set| set.max_config_cost);

@@ -37,6 +37,7 @@ pub enum Reason {
     BackendNotFound,
     Conflicted,
     HostnameConflict,
+    InvalidCACertificateKind,
     InvalidCACertificateRef,
     InvalidCertificateRef,
     InvalidClientCertificateRef,
@@ -213,6 +214,8 @@ pub struct ListenerReport {
     pub kinds: Vec<Kind>,
     pub refused: Option<Problem>,
     pub unresolved: Option<Problem>,
+    /// If it is for HTTPS or TLS.
+    pub tls_id: Option<crate::model::ListenerId>,
     /// It takes requests, once its pods have it.
     pub is_usable: bool,
 }

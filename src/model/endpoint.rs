@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{BackendTls, BasePath, Host, Name, is_default};
+use super::{BackendTls, BasePath, Host, Name, PortId, Transport, is_default};
 
 /// An absolute http or https URL with no credentials, query or fragment.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,6 +105,8 @@ pub struct Endpoint {
     /// Its Service's `appProtocol` asks for HTTP/2 without TLS.
     #[serde(default, skip_serializing_if = "is_default")]
     pub h2c: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub transport: Transport,
     /// The namespace whose destination rules hold for its addresses. See [`Backend::declared_in`].
     #[serde(skip)]
     pub namespace: Option<Name>,
@@ -117,6 +119,13 @@ impl Endpoint {
             self.host.splitn(3, '.').nth(2),
             Some("svc" | "svc.cluster.local" | "svc.cluster.local.")
         )
+    }
+
+    pub fn port_id(&self) -> PortId {
+        PortId {
+            number: self.port,
+            transport: self.transport,
+        }
     }
 
     pub fn address(&self) -> String {

@@ -40,11 +40,16 @@ pub enum Filter {
     LoadBalancer(LoadBalancer),
     /// It becomes part of the backend, as does `Connection`.
     HealthCheck(Arc<HealthCheck>),
-    /// How long to wait for the response headers, over all retries.
+    /// How long the whole response may take, over all retries.
     #[serde(rename = "deadlineMs")]
     Deadline(#[serde(with = "milliseconds")] Duration),
     Retry(Retry),
+    /// How long each try may take, from its dial to the end of its response.
+    #[serde(rename = "tryDeadlineMs")]
+    TryDeadline(#[serde(with = "milliseconds")] Duration),
     Connection(Connection),
+    /// Only on a connection that is passed on unread.
+    ProxyProtocol(ProxyProtocol),
     /// Whether `Location` and cookies' paths are mapped back to the client's view.
     RewriteResponses(bool),
     #[serde(rename = "responseLines")]
@@ -54,6 +59,15 @@ pub enum Filter {
     ResponseHeaders(Arc<HeaderChanges>),
     Cors(Arc<Cors>),
     Compress(bool),
+}
+
+/// The version of the header that tells a backend the client's address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
+pub enum ProxyProtocol {
+    V1,
+    V2,
 }
 
 /// An alias that gets copies of some requests.
@@ -83,6 +97,9 @@ pub struct Retry {
     /// After the first try.
     pub attempts: u8,
     pub on_status: Vec<u16>,
+    /// Also after a timeout, and when the connection breaks before the response.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub on_no_response: bool,
     #[serde(rename = "backoffMs", with = "milliseconds")]
     pub backoff: Duration,
 }

@@ -32,6 +32,11 @@ pub const MANAGED_HEADERS: [&str; 17] = [
     "X-Forwarded-Proto",
 ];
 
+/// The managed headers that a filter of Gateway API may still change for its own backend. Only the agent can.
+pub const OVERRIDABLE_HEADERS: [&str; 3] = ["Accept-Encoding", "X-Forwarded-Host", PROTO_HEADER];
+
+pub const PROTO_HEADER: &str = "X-Forwarded-Proto";
+
 /// Tells a backend the subject of the client's certificate.
 pub const CLIENT_SUBJECT_HEADER: &str = "X-Forwarded-Tls-Client-Subject";
 

@@ -101,6 +101,15 @@ impl Host {
             .chain(["*".into()])
     }
 
+    /// The more specific of the two, if a name can match both.
+    pub fn intersection<'a>(&'a self, other: &'a Self) -> Option<&'a Self> {
+        if self.covers_at_any_depth(other) {
+            Some(other)
+        } else {
+            other.covers_at_any_depth(self).then_some(self)
+        }
+    }
+
     pub fn as_str(&self) -> &str {
         &self.0
     }

@@ -37,7 +37,10 @@ kinds![
     EnvironmentBackend,
     Ingress,
     HTTPRoute,
-    GRPCRoute
+    GRPCRoute,
+    TLSRoute,
+    TCPRoute,
+    UDPRoute
 ];
 
 const GATEWAY_API_GROUP: &str = "gateway.networking.k8s.io";
@@ -69,6 +72,15 @@ impl Kind {
 
     pub fn is_gateway_api(self) -> bool {
         self.group() == GATEWAY_API_GROUP
+    }
+
+    /// Whether it is a route that passes bytes on without reading them.
+    pub fn is_stream(self) -> bool {
+        matches!(self, Self::TLSRoute | Self::TCPRoute | Self::UDPRoute)
+    }
+
+    pub fn is_gateway_route(self) -> bool {
+        self.is_stream() || matches!(self, Self::HTTPRoute | Self::GRPCRoute)
     }
 
     pub fn is_namespaced(self) -> bool {

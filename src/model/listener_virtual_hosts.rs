@@ -15,8 +15,8 @@ use super::closed_rules::{ClosedRule, ClosedRules, close};
 use super::precedence::HostRank;
 use super::table_domains::TableDomains;
 use super::{
-    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, Route, Rule,
-    Table, VirtualHost,
+    HeaderMatch, Host, ListenerId, Matcher, Name, ObjectKey, PORT_HEADER, Placement, PortUse,
+    Route, Rule, Table, VirtualHost,
 };
 use super::{ValueMatch, across_kinds, route_rules, virtual_hosts};
 
@@ -24,6 +24,8 @@ struct Builder<'a> {
     table: &'a Table,
     listeners: HashMap<(u16, &'a str), &'a ListenerId>,
     ports: BTreeSet<u16>,
+    /// The agent takes a port from its proxy, which must then not serve that port's routes on another.
+    names_all_ports: bool,
     /// The rules of every kind, under each host that they name.
     named: HashMap<Host, Vec<Rule>>,
     closures: ClosedRules<'a>,
@@ -50,7 +52,7 @@ struct Place<'a> {
 
 pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<VirtualHost>> {
     let listeners: HashMap<_, _> = table
-        .listeners(gateway)
+        .http_listeners(gateway)
         .map(|it| ((it.id.port, it.id.hostname.as_str()), &it.id))
         .collect();
     let mut named = route_rules::rules_by_host(table, |_| true);
@@ -62,6 +64,10 @@ pub(super) fn build(table: &Table, gateway: &ObjectKey) -> BTreeMap<Host, Arc<Vi
         table,
         domain_hosts: domain_hosts(&domains, &named),
         ports: listeners.keys().map(|(port, _)| *port).collect(),
+        names_all_ports: table
+            .ports(gateway)
+            .values()
+            .any(|it| matches!(it, PortUse::MutualHttps | PortUse::Tls)),
         listeners,
         named,
         closures: ClosedRules::of(table),
@@ -116,13 +122,8 @@ impl Route {
             .iter()
             .flat_map(|placement| &placement.listeners)
         {
-            for host in &self.hosts {
-                if listener.hostname.covers_at_any_depth(host) {
-                    hosts.insert(host);
-                } else if host.covers_at_any_depth(&listener.hostname) {
-                    hosts.insert(&listener.hostname);
-                }
-            }
+            let own = self.hosts.iter();
+            hosts.extend(own.filter_map(|host| listener.hostname.intersection(host)));
         }
         hosts
     }
@@ -328,7 +329,7 @@ impl Builder<'_> {
         if ports.is_empty() {
             return None;
         }
-        if ports.len() == self.ports.len() {
+        if ports.len() == self.ports.len() && !self.names_all_ports {
             return Some(rule.clone());
         }
         let narrow = |ports: &[u16]| {

@@ -460,6 +460,14 @@ impl Rule {
 }
 
 impl Request {
+    /// Adds what a Gateway says of a request that has come to this port.
+    pub fn note_listener(&mut self, port: u16) {
+        let scheme = if self.secure { "https" } else { "http" };
+        self.headers.insert(super::PORT_HEADER, port.into());
+        self.headers
+            .insert(super::PROTO_HEADER, http::HeaderValue::from_static(scheme));
+    }
+
     fn head<'a>(&'a self, target: &'a RequestTarget) -> RequestHead<'a> {
         RequestHead {
             method: &self.method,

@@ -53,7 +53,7 @@ impl ObjectKey {
                 solves_past_client_ca: true,
                 ..OWN
             },
-            Kind::HTTPRoute | Kind::GRPCRoute => RouteTraits {
+            kind if kind.is_gateway_route() => RouteTraits {
                 precedence: Precedence::GatewayApi,
                 shares_hosts: true,
                 has_public_aliases: false,

@@ -9,11 +9,11 @@ use std::{
 use serde::{Deserialize, Serialize};
 
 use super::{
-    AppliedPolicies, Backend, Balance, ClosedPlace, Closure, Listener, PolicyIndex, Sharing,
+    AppliedPolicies, Backend, Balance, ClosedPlace, Closure, PolicyIndex, Sharing, Streams,
     Upstream, is_default,
 };
 use super::{
-    DestinationRules, Entry, Host, Kind, Name, ObjectKey, Route, Script, SecretName, TenantId,
+    DestinationRules, Entry, Host, Name, ObjectKey, Route, Script, SecretName, TenantId,
     VirtualHost,
 };
 
@@ -61,6 +61,7 @@ pub struct Table {
     /// The Gateway whose virtual hosts these are, or none for those of the chart's own pods.
     scope: Option<ObjectKey>,
     index: OnceLock<Index>,
+    pub(super) streams: OnceLock<Streams>,
     gateways_by_policy: OnceLock<HashMap<ObjectKey, BTreeSet<Option<ObjectKey>>>>,
     pub(super) virtual_hosts: OnceLock<BTreeMap<Host, Arc<VirtualHost>>>,
 }
@@ -141,39 +142,6 @@ impl Table {
         self.scope.as_ref()
     }
 
-    /// The Gateways that have listeners.
-    pub fn gateways(&self) -> BTreeSet<&ObjectKey> {
-        self.all_listeners().map(|(gateway, _)| gateway).collect()
-    }
-
-    pub fn listeners<'a>(&'a self, gateway: &'a ObjectKey) -> impl Iterator<Item = &'a Listener> {
-        self.all_listeners()
-            .filter(move |(of, _)| *of == gateway)
-            .map(|(_, listener)| listener)
-    }
-
-    /// In a Gateway's scope, the port to which its clients are sent for HTTPS.
-    pub fn https_port(&self) -> Option<u16> {
-        let secure = self.listeners(self.scope()?).filter(|it| it.secure);
-        secure.map(|it| it.id.port).min()
-    }
-
-    fn all_listeners(&self) -> impl Iterator<Item = (&ObjectKey, &Listener)> {
-        let between = ObjectKey::new(Kind::Gateway, "", "")..ObjectKey::new(Kind::Upstream, "", "");
-        let sets = self.entries.range(between).filter_map(|(_, it)| {
-            if let Entry::Listeners(all) = it {
-                Some(all)
-            } else {
-                None
-            }
-        });
-        sets.flat_map(|set| {
-            set.listeners
-                .iter()
-                .map(|listener| (&set.gateway, listener))
-        })
-    }
-
     /// The virtual hosts whose certificates the gateway's issuer provides, on the chart's own pods and on every Gateway.
     pub fn issued_virtual_hosts(&self) -> Vec<(Host, Arc<VirtualHost>)> {
         let wanting = |table: &Self| {
@@ -216,12 +184,14 @@ impl Table {
     pub fn closures(&self) -> impl Iterator<Item = (&ObjectKey, &Closure)> {
         self.entries
             .iter()
+            .take_while(|(key, _)| !key.kind.is_stream())
             .flat_map(|(key, entry)| entry.closures().iter().map(move |closure| (key, closure)))
     }
 
+    /// Those for HTTP.
     pub fn routes_in_scope(&self) -> impl Iterator<Item = (&ObjectKey, &Arc<Route>)> {
         self.routes()
-            .filter(|(_, route)| route.gateway() == self.scope())
+            .filter(|(key, route)| !key.kind.is_stream() && route.gateway() == self.scope())
     }
 
     /// The namespace's own Upstream with this alias, never an ancestor's.
@@ -238,7 +208,11 @@ impl Table {
         if index.is_empty() && route.policy_links.is_none() {
             return AppliedPolicies::default();
         }
-        index.applying(key, route, &self.lineage(&key.namespace))
+        let applying = index.applying(key, route, &self.lineage(&key.namespace));
+        if key.kind.is_stream() {
+            return applying.on_streams();
+        }
+        applying
     }
 
     /// The Gateways that serve a route to which `policy` applies. `None` stands for the chart's own pods.
@@ -280,7 +254,9 @@ impl Table {
             .iter()
             .filter(move |(host, virtual_host)| !is_shared(*host, virtual_host))
             .flat_map(|(_, virtual_host)| &virtual_host.rules);
-        let forwards = rules.flat_map(|rule| rule.action.forwards());
+        let of_streams = self.streams().rules().map(|rule| &rule.action);
+        let actions = rules.map(|rule| &rule.action).chain(of_streams);
+        let forwards = actions.flat_map(|action| action.forwards());
         forwards
             .map(|forward| forward.backend.clone())
             .chain(self.egress_backends())

@@ -1,21 +1,7 @@
 //! The verified Domains in a table, which keep their names from other namespaces' wildcards.
 
-use super::{Domain, DomainIndex, Entry, Host, Name, Ownership, Table, TenantTree, VerifiedDomain};
-
-struct OwnedDomain<'a> {
-    owner: &'a Name,
-    domain: &'a VerifiedDomain,
-}
-
-impl Domain for OwnedDomain<'_> {
-    fn owner(&self) -> &Name {
-        self.owner
-    }
-
-    fn projects(&self) -> &[Name] {
-        &self.domain.projects
-    }
-}
+use super::owned_domain::OwnedDomain;
+use super::{DomainIndex, Entry, Host, Name, Ownership, Table, TenantTree};
 
 impl TenantTree for Table {
     fn is_within(&self, namespace: &Name, ancestor: &Name) -> bool {
@@ -23,20 +9,28 @@ impl TenantTree for Table {
     }
 }
 
+pub(super) fn domain_index(table: &Table) -> DomainIndex<OwnedDomain> {
+    let mut index = DomainIndex::default();
+    for (key, entry) in table.entries() {
+        if let Entry::Domain(domain) = entry {
+            let owned = OwnedDomain {
+                owner: key.namespace.clone(),
+                domain: domain.clone(),
+            };
+            index.add(domain.name.clone(), owned);
+        }
+    }
+    index
+}
+
 pub(super) struct TableDomains<'a> {
     table: &'a Table,
-    index: DomainIndex<OwnedDomain<'a>>,
+    index: DomainIndex<OwnedDomain>,
 }
 
 impl<'a> TableDomains<'a> {
     pub fn of(table: &'a Table) -> Self {
-        let mut index = DomainIndex::default();
-        for (key, entry) in table.entries() {
-            if let Entry::Domain(domain) = entry {
-                let owner = &key.namespace;
-                index.add(domain.name.clone(), OwnedDomain { owner, domain });
-            }
-        }
+        let index = domain_index(table);
         Self { table, index }
     }
 

@@ -17,7 +17,9 @@ mod schema;
 mod script;
 mod workers;
 
-pub use builtin::{BUILTINS, SecretFault, ValueFacts, builtin_phase, check_builtin};
+pub use builtin::{
+    BUILTINS, SecretFault, ValueFacts, allows_address, builtin_phase, check_builtin,
+};
 pub use call::{Call, Changes, Denial, credentials, joined};
 pub use concurrency::{ConcurrencyLimit, Hashed, SingleFlight, hashed};
 pub use duration::parse_duration;

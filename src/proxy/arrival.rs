@@ -17,6 +17,8 @@ pub struct Arrival {
     pub listener_port: Option<HeaderValue>,
     /// The client's certificate as DER, verified for the request's host.
     pub certificate: Option<Arc<[u8]>>,
+    /// The same, if the CAs of its Gateway's port have verified it.
+    pub listener_certificate: Option<Arc<[u8]>>,
     /// It has passed a gateway too often.
     pub is_looping: bool,
     /// How much of its body its connection may take before anyone reads it.

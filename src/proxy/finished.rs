@@ -113,8 +113,13 @@ impl Finished {
         }
     }
 
-    /// How long a WebSocket stays open is no latency.
+    /// How long a WebSocket or a connection stays open is no latency.
     pub fn latency(&self) -> Option<f64> {
-        (self.status != 101).then_some(self.duration.as_secs_f64())
+        let is_stream = self
+            .series
+            .object
+            .as_ref()
+            .is_some_and(|key| key.kind.is_stream());
+        (self.status != 101 && !is_stream).then_some(self.duration.as_secs_f64())
     }
 }

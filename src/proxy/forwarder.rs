@@ -6,11 +6,12 @@ use axum::body::Body;
 use http::{Response, StatusCode, header, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
+use tokio::time::{Instant, timeout_at};
 
 use super::State;
 use super::backend::{BackendClient, Exchange, gateway_timeout};
 use super::balancing::{Balancer, Choice, ConcurrencyLimits};
-use super::body::RequestBody;
+use super::body::{RequestBody, deadline};
 use super::emulation::Tries;
 use super::filters::{Checker, affinity, buffer, locations};
 use super::request::{self, AdmittedRequest};
@@ -23,6 +24,9 @@ use crate::plugin::Denial;
 const MAX_REPLAY_BYTES: usize = 64 * 1024;
 /// A retry waits for its backoff, and at random for up to this share more.
 const JITTER: f64 = 0.5;
+
+/// What the gateway says when a backend has not responded.
+const NO_RESPONSE: [StatusCode; 2] = [StatusCode::BAD_GATEWAY, StatusCode::GATEWAY_TIMEOUT];
 
 pub struct Forwarder {
     pub state: Arc<State>,
@@ -49,12 +53,39 @@ impl Forwarder {
         dialled: &mut Option<Name>,
     ) -> Result<Response<Body>, Denial> {
         let sending = self.send(head, admitted, body, dialled);
-        match find_filter!(admitted.forward.filters(), Deadline) {
-            Some(deadline) => tokio::time::timeout(*deadline, sending)
-                .await
-                .map_err(|_| gateway_timeout())?,
-            None => sending.await,
-        }
+        let Some(limit) = find_filter!(admitted.forward.filters(), Deadline) else {
+            return sending.await;
+        };
+        let end = Instant::now() + *limit;
+        let response = timeout_at(end, sending)
+            .await
+            .map_err(|_| gateway_timeout())??;
+        Ok(response.map(|body| deadline::until(end, body)))
+    }
+
+    async fn try_once(
+        &self,
+        head: &mut Parts,
+        admitted: &AdmittedRequest,
+        endpoints: &[ResolvedEndpoint],
+        first: usize,
+        body: RequestBody,
+    ) -> Exchange {
+        let sending = self.client.send(head, admitted, endpoints, first, body);
+        let Some(limit) = find_filter!(admitted.forward.filters(), TryDeadline) else {
+            return sending.await;
+        };
+        let end = Instant::now() + *limit;
+        let Ok(mut exchange) = timeout_at(end, sending).await else {
+            return Exchange {
+                endpoint: endpoints[first].clone(),
+                response: Err(gateway_timeout()),
+                unreached: Vec::new(),
+            };
+        };
+        let limited = |response: Response<Body>| response.map(|body| deadline::until(end, body));
+        exchange.response = exchange.response.map(limited);
+        exchange
     }
 
     async fn send(
@@ -104,10 +135,7 @@ impl Forwarder {
             .ok_or(Refusal::NoReadyEndpoints)?;
         *dialled = Some(endpoints[first].address.clone());
         let mut under_way = choice.begin(&endpoints[first]);
-        let mut exchange = self
-            .client
-            .send(head, admitted, &endpoints, first, body)
-            .await;
+        let mut exchange = self.try_once(head, admitted, &endpoints, first, body).await;
         if !progress.has_failed() {
             self.note_result(&choice, forward, &exchange);
         }
@@ -134,10 +162,7 @@ impl Forwarder {
                 };
                 drop(exchange);
                 under_way = choice.begin(&endpoints[next]);
-                exchange = self
-                    .client
-                    .send(head, admitted, &endpoints, next, body)
-                    .await;
+                exchange = self.try_once(head, admitted, &endpoints, next, body).await;
                 self.note_result(&choice, forward, &exchange);
             }
         }
@@ -192,10 +217,7 @@ impl Forwarder {
             Ok(response) if is_failure(response) => choice.note_failure(address, &endpoints),
             Ok(_) => choice.note_success(address),
             Err(_) if exchange.unreached.contains(address) => {}
-            Err(denial)
-                if [StatusCode::BAD_GATEWAY, StatusCode::GATEWAY_TIMEOUT]
-                    .contains(&denial.0.status()) =>
-            {
+            Err(denial) if NO_RESPONSE.contains(&denial.0.status()) => {
                 choice.note_failure(address, &endpoints)
             }
             // The gateway's own refusal says nothing of the pod.
@@ -230,8 +252,10 @@ fn calls_for_retry(retry: &Retry, exchange: &Exchange) -> bool {
         Ok(response) => response.status(),
         Err(denial) => denial.0.status(),
     };
+    let has_no_response = exchange.response.is_err() && NO_RESPONSE.contains(&status);
+    let is_listed = retry.on_status.contains(&status.as_u16());
     // Each hop of a loop would multiply the requests.
-    status != StatusCode::LOOP_DETECTED && retry.on_status.contains(&status.as_u16())
+    status != StatusCode::LOOP_DETECTED && (is_listed || (retry.on_no_response && has_no_response))
 }
 
 /// So that requests which failed together do not all come back together.

@@ -126,6 +126,7 @@ impl Hop {
             false => None,
         };
         Ok(Arrival {
+            listener_certificate: None,
             entrance,
             client: client::address(headers, &self.settings.trusted_proxies)
                 .ok_or(Refusal::Unavailable)?,

@@ -27,6 +27,7 @@ mod server;
 mod settings;
 mod socket;
 mod state;
+mod streams;
 
 pub use backend::{Dialer, Peer, connect};
 pub use finished::{CLIENT_LEFT, Finished, SpanIds};

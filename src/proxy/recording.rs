@@ -44,11 +44,16 @@ pub struct Recording {
 
 impl Recording {
     pub fn begin(recorder: Arc<dyn Recorder>, head: &Parts, client: IpAddr) -> Self {
+        let request = Finished {
+            client: Some(client),
+            ..Finished::begin(head.method.as_str(), request::host(head), head.uri.path())
+        };
+        Self::of(recorder, request)
+    }
+
+    pub fn of(recorder: Arc<dyn Recorder>, request: Finished) -> Self {
         Self {
-            request: Finished {
-                client: Some(client),
-                ..Finished::begin(head.method.as_str(), request::host(head), head.uri.path())
-            },
+            request,
             window_memory: None,
             is_reported: true,
             ticket: None,

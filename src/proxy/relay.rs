@@ -14,6 +14,7 @@ use tokio_util::task::TaskTracker;
 
 use super::arrival::{Arrival, Downstream, Entrance};
 use super::backend::{BackendClient, Dialer};
+use super::balancing::by_weight;
 use super::body::RequestBody;
 use super::budgets::{Budgets, Tenant};
 use super::emulation::{self, Emulated, PodLimits};
@@ -25,6 +26,7 @@ use super::mirror::{self, Original};
 use super::recording::{Recorder, Recording};
 use super::request::{self, AdmittedRequest};
 use super::server::Workers;
+use super::streams::StreamRelay;
 use super::{Callers, Dependencies, Settings, client, direct};
 use crate::model::{
     CLIENT_SUBJECT_HEADER, Decision, FilterChain, FilterKind, Filters, Forward, Name, Outcome,
@@ -47,6 +49,7 @@ pub struct Relay {
     error_pages: ErrorPages,
     pod_limits: PodLimits,
     metrics: Metrics,
+    pub(super) streams: Arc<StreamRelay>,
     pub(super) workers: Workers,
     /// The connections that requests come on, and those that were upgraded.
     pub(super) tasks: TaskTracker,
@@ -100,15 +103,23 @@ impl Relay {
             registry,
         );
         let budgets = Arc::new(Budgets::new(settings.memory_for_requests));
+        let forwarder = Arc::new(Forwarder {
+            state,
+            checker: Arc::new(checker),
+            client: BackendClient::start(dialer.clone(), tasks.clone()),
+            balancer: Default::default(),
+            concurrency: Default::default(),
+        });
         let relay = Arc::new(Self {
             metrics: Metrics::register(registry, budgets.clone()),
-            forwarder: Arc::new(Forwarder {
-                state,
-                checker: Arc::new(checker),
-                client: BackendClient::start(dialer, tasks.clone()),
-                balancer: Default::default(),
-                concurrency: Default::default(),
+            streams: Arc::new(StreamRelay {
+                forwarder: forwarder.clone(),
+                budgets: budgets.clone(),
+                dialer,
+                recorder: recorder.clone(),
+                failure_log: Default::default(),
             }),
+            forwarder,
             error_pages,
             pod_limits: PodLimits::default(),
             settings,
@@ -125,6 +136,10 @@ impl Relay {
     /// The rate limits that this pod counts.
     pub fn limits(&self) -> Arc<super::limits::Limiter> {
         self.forwarder.checker.limits.clone()
+    }
+
+    pub(super) fn table(&self) -> arc_swap::Guard<Option<Arc<Table>>> {
+        self.forwarder.state.table.load()
     }
 
     /// For a drain. It ends when every connection has.
@@ -241,11 +256,18 @@ impl Relay {
         &self,
         table: &Table,
         head: &Parts,
-        arrival: Arrival,
+        mut arrival: Arrival,
         additions: &mut Additions,
         recording: &mut Recording,
     ) -> Result<Admission, Denial> {
         let client = arrival.client;
+        if let Some(certificate) = arrival.listener_certificate.take() {
+            // A host's own CAs are not met by those of its listener.
+            let virtual_host = table.virtual_host_for(request::host(head));
+            if virtual_host.is_none_or(|it| it.client_ca.is_none()) {
+                arrival.certificate = Some(certificate);
+            }
+        }
         let mut request = self.read(head, &arrival, recording).await?;
         let virtual_host = table
             .virtual_host_for(&request.host)
@@ -447,16 +469,8 @@ impl Relay {
             }
             _ => false,
         };
-        let by_weight = || {
-            let total: u64 = legs.iter().map(|leg| u64::from(leg.weight)).sum();
-            let point = fastrand::u64(..total.max(1));
-            let mut so_far = 0;
-            legs.iter().position(|leg| {
-                so_far += u64::from(leg.weight);
-                so_far > point
-            })
-        };
-        match legs.iter().position(is_remembered).or_else(by_weight) {
+        let at_random = || by_weight(legs.iter().map(|leg| leg.weight.into()));
+        match legs.iter().position(is_remembered).or_else(at_random) {
             Some(place) => {
                 let fallback = emulated.and_then(|it| {
                     it.fall_back(place, |at| {

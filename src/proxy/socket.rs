@@ -52,6 +52,10 @@ impl Socket {
         }
     }
 
+    pub fn local_address(&self) -> io::Result<std::net::SocketAddr> {
+        self.stream.local_addr()
+    }
+
     fn after_write(
         &mut self,
         written: Poll<io::Result<usize>>,

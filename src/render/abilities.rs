@@ -4,8 +4,8 @@ use std::collections::HashSet;
 
 use super::Sidecar;
 use crate::model::{
-    Action, Assignments, Backend, Cost, Filter, Forward, ResolvedEndpoint, Rewrite, Table,
-    VirtualHost,
+    Action, Assignments, Backend, Cost, Filter, Forward, OVERRIDABLE_HEADERS, PROTO_HEADER,
+    ResolvedEndpoint, Rewrite, Table, VirtualHost,
 };
 
 /// A proxy builds every rule and compiles every pattern anew at each reload, so all tenants' changes
@@ -65,7 +65,7 @@ impl<'a> Abilities<'a> {
     }
 
     /// Whether the proxy has an agent, and hands it all requests of a host that is costly to load, has
-    /// error pages or a look-ahead, or signs browsers in.
+    /// error pages or a look-ahead, matches on the scheme, or signs browsers in.
     pub fn relays_whole(&self, virtual_host: &VirtualHost) -> bool {
         let rules = &virtual_host.rules;
         let pattern_cost = || -> Cost {
@@ -81,7 +81,11 @@ impl<'a> Abilities<'a> {
                 || virtual_host.has_sign_in()
                 || rules
                     .iter()
-                    .any(|rule| rule.route.matcher.conditions.look_ahead()))
+                    .map(|rule| &rule.route.matcher.conditions)
+                    .any(|it| {
+                        it.look_ahead()
+                            || it.headers.iter().any(|header| header.name == PROTO_HEADER)
+                    }))
     }
 
     fn can_forward(&self, forward: &Forward) -> bool {
@@ -110,7 +114,10 @@ impl<'a> Abilities<'a> {
 
 fn is_built_in(filter: &Filter) -> bool {
     match filter {
-        Filter::RequestHeaders(_) | Filter::ResponseHeaders(_) => true,
+        Filter::RequestHeaders(changes) => !OVERRIDABLE_HEADERS
+            .iter()
+            .any(|it| changes.contains_key(*it)),
+        Filter::ResponseHeaders(_) => true,
         Filter::Rewrite(Rewrite::ReplacePrefix(_) | Rewrite::AddPrefix(_)) => true,
         Filter::Cors(cors) => !cors.reflects,
         _ => false,

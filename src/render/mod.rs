@@ -20,7 +20,7 @@ pub use abilities::{changes_hands, dials_any};
 pub use caddy::balancer::{resolved_endpoints_file, resolved_endpoints_path};
 pub use caddy::takeover::{UNMATCHED_MARKER, marker_name};
 pub use live::{Config, Live, Outline, PROOF_DOMAIN, PROOF_STATUS, client_cas};
-pub use ports::listener_ports;
+pub use ports::{NO_LISTENER, listener_ports, proxy_ports};
 pub use sidecar::{Frontend, KeyPair, ListenerPort, Sidecar, Telemetry};
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};

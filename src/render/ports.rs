@@ -3,10 +3,21 @@
 use std::{collections::BTreeMap, net::SocketAddr};
 
 use super::{Frontend, ListenerPort};
+use crate::model::GatewayPorts;
 
 /// Listeners past the first of each protocol take the pod's ports from here on, whatever their own numbers. So no
 /// listener can lead to a control port, or needs the right to bind a low one.
 const FIRST_EXTRA_PORT: u16 = 10_000;
+
+/// Stands in where the agent has all of a Gateway's ports. No rule is for it.
+pub const NO_LISTENER: u16 = 0;
+
+/// Those that a proxy serves itself, each with whether it speaks TLS.
+pub fn proxy_ports(ports: &GatewayPorts) -> BTreeMap<u16, bool> {
+    let own = ports.iter().filter(|(_, port_use)| !port_use.needs_agent());
+    own.map(|(port, port_use)| (port.number, port_use.speaks_tls()))
+        .collect()
+}
 
 /// `ports` says of each whether it speaks TLS. The first of each protocol gets `http` or `https`.
 pub fn listener_ports(
@@ -14,6 +25,10 @@ pub fn listener_ports(
     http: SocketAddr,
     https: SocketAddr,
 ) -> Vec<ListenerPort> {
+    // Traefik would put routers that name no entry point on all of them.
+    if ports.is_empty() {
+        return listener_ports(&[(NO_LISTENER, false)].into(), http, https);
+    }
     let mut usual = [Some(http), Some(https)];
     let mut extra = FIRST_EXTRA_PORT..;
     let mut address = |secure: bool| {

@@ -2,6 +2,7 @@
 
 mod chart;
 mod client_address;
+mod controllers;
 mod faults;
 mod gateway_api;
 mod getting_started;

@@ -6,8 +6,6 @@ metadata:
 spec:
   group: pointsman.dev
   names:
-    categories:
-    - pointsman
     kind: Tenant
     plural: tenants
     shortNames:
@@ -40,6 +38,13 @@ spec:
           spec:
             description: The namespace's place in the tree, and its limits.
             properties:
+              gatewayAddresses:
+                description: The IP addresses and ranges, such as 203.0.113.0/28, that the Gateways of this namespace may ask for.
+                items:
+                  maxLength: 64
+                  type: string
+                maxItems: 64
+                type: array
               limits:
                 description: Limits. Each that is left out comes from the nearest ancestor that sets it.
                 nullable: true

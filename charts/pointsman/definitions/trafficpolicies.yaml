@@ -440,7 +440,7 @@ spec:
                 - message: interval must be 100ms or more
                   rule: duration(self.interval) >= duration('100ms')
               idleTimeout:
-                description: How long an idle connection to the backend is kept. Keep it under the backend's own limit.
+                description: How long an idle connection to the backend is kept. Keep it under the backend's own limit. On a TCPRoute, TLSRoute or UDPRoute that it targets, how long a client's connection may be silent.
                 maxLength: 32
                 nullable: true
                 type: string
@@ -547,6 +547,14 @@ spec:
                     - enforce
                     type: string
                 type: object
+              proxyProtocol:
+                description: Starts each connection to the backend with a PROXY header of this version. Only for TCPRoutes and TLSRoutes.
+                enum:
+                - v1
+                - v2
+                - null
+                nullable: true
+                type: string
               rateLimit:
                 description: A limit on requests that holds as well as those of other levels.
                 nullable: true
@@ -692,6 +700,9 @@ spec:
                       enum:
                       - HTTPRoute
                       - GRPCRoute
+                      - TLSRoute
+                      - TCPRoute
+                      - UDPRoute
                       - Gateway
                       - ListenerSet
                       - Ingress

@@ -8,7 +8,7 @@
 {{- /* With Cluster, the gateway sees a node's address in place of the client's. */}}
 {{- $_ := set $spec "externalTrafficPolicy" "Local" }}
 {{- end }}
-{{- range $field, $value := pick $service "externalTrafficPolicy" "loadBalancerClass" "loadBalancerSourceRanges" }}
+{{- range $field, $value := pick $service "externalTrafficPolicy" "ipFamilyPolicy" "loadBalancerClass" "loadBalancerSourceRanges" }}
 {{- if $value }}{{ $_ := set $spec $field $value }}{{ end }}
 {{- end }}
 {{- toYaml $spec }}

@@ -215,3 +215,8 @@ volumeMounts:
 {{- define "pointsman.hasGatewayAPI" -}}
 {{- if dig "gatewayAPI" "enabled" true .Values.AsMap }}true{{ end }}
 {{- end }}
+
+{{/* The kinds of Gateway API that get a status. */}}
+{{- define "pointsman.gatewayKinds" -}}
+backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets, tcproutes, tlsroutes, udproutes
+{{- end }}

@@ -75,3 +75,6 @@
 {{- fail "ingress.isDefaultClass needs ingress.createClass; set it, or annotate your own IngressClass" }}
 {{- end }}
 {{- end }}
+{{- if and (hasSuffix "DualStack" (.Values.gateway.service.ipFamilyPolicy | default "")) (ne .Values.listenAddress "[::]") }}
+{{- fail "gateway.service.ipFamilyPolicy asks for IPv6, on which the pods do not listen; set listenAddress to \"[::]\"" }}
+{{- end }}

@@ -40,8 +40,8 @@ spec:
     - ports: [{port: 9080}]
       from: [{namespaceSelector: {}}]
     {{- else }}
-    # A Gateway's further listeners, and all of them on the engine native.
-    - ports: [{port: 10000, endPort: 29999}]
+    # The ports of a Gateway's listeners.
+    - ports: [{port: 10000, endPort: 30063}, {port: 10000, endPort: 30063, protocol: UDP}]
     {{- end }}
     - ports: [{port: 9022}]
       from:

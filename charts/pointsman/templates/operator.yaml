@@ -74,6 +74,9 @@ spec:
             {{- with .Values.defaultCertificate }}
             - {{ printf "--default-certificate=%s" . | quote }}
             {{- end }}
+            {{- if $ingress.sslPassthrough }}
+            - --ssl-passthrough
+            {{- end }}
             {{- if $ingress.writeStatus }}
             - --ingress-status
             {{- end }}

@@ -44,7 +44,7 @@ rules:
     verbs: [get, list, watch]
   {{- end }}
   {{- if include "pointsman.hasGatewayAPI" . }}
-  {{- $judged := "backendtlspolicies, gatewayclasses, gateways, grpcroutes, httproutes, listenersets" }}
+  {{- $judged := include "pointsman.gatewayKinds" . }}
   - apiGroups: [gateway.networking.k8s.io]
     resources: [{{ $judged }}, referencegrants]
     verbs: [list, watch]

@@ -1,4 +1,4 @@
-{{- /* Without the operator, a Plugin's finalizer would hold its namespace for ever, and copies of credentials would stay. This runs once the operator's rights are gone, so it can put neither back. */ -}}
+{{- /* Without the operator, a Plugin's finalizer would hold its namespace for ever, copies of credentials would stay, and statuses would claim that routes are served. This runs once the operator's rights are gone, so it can put none of them back. */ -}}
 {{- define "pointsman.afterDelete" -}}
 annotations:
   helm.sh/hook: post-delete
@@ -18,6 +18,21 @@ rules:
   - apiGroups: [pointsman.dev]
     resources: [plugins]
     verbs: [list, patch]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses, ingressclasses]
+    verbs: [list]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses/status]
+    verbs: [patch]
+  {{- if include "pointsman.hasGatewayAPI" . }}
+  {{- $judged := include "pointsman.gatewayKinds" . }}
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [{{ $judged }}]
+    verbs: [list]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [{{ replace "," "/status," $judged }}/status]
+    verbs: [patch]
+  {{- end }}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -60,6 +75,11 @@ spec:
         - name: release-finalizers
           {{- include "pointsman.container" . | nindent 10 }}
           args: [release-finalizers]
+          resources:
+            {{- toYaml .Values.operator.resources | nindent 12 }}
+        - name: clear-statuses
+          {{- include "pointsman.container" . | nindent 10 }}
+          args: [clear-statuses{{ if not (include "pointsman.hasGatewayAPI" .) }}, --only-ingresses{{ end }}]
           resources:
             {{- toYaml .Values.operator.resources | nindent 12 }}
         - name: delete-copies

@@ -1,6 +1,6 @@
 // The program that the test node's own pods run.
 //
-//	backend serve ADDRESS   answer HTTP/1.1, h2c and gRPC with the pod's name
+//	backend serve ADDRESS   answer HTTP/1.1, h2c and gRPC with the pod's name, or with 500 if BROKEN is set
 //	backend dial ADDRESS    succeed if a TCP connection can be made
 //	backend                 wait, as a pod's sandbox does
 package main
@@ -29,6 +29,9 @@ func (b *backend) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch {
 	case err != nil || b.stopping.Load() || r.URL.Path == "/ready" && b.unready.Load():
 		w.WriteHeader(http.StatusServiceUnavailable)
+		return
+	case r.URL.Path != "/ready" && os.Getenv("BROKEN") != "":
+		w.WriteHeader(http.StatusInternalServerError)
 		return
 	case r.URL.Path == "/turn-unready":
 		b.unready.Store(true)
@@ -60,8 +63,7 @@ func main() {
 	stop, cancel := signal.NotifyContext(context.Background(), syscall.SIGTERM)
 	defer cancel()
 	switch args := os.Args[1:]; {
-	// CoreDNS's flag: the conformance suite's DNS pod gets this program, which only waits.
-	case len(args) == 0 || args[0] == "-conf":
+	case len(args) == 0:
 		<-stop.Done()
 	case len(args) == 2 && args[0] == "serve":
 		serve(args[1], stop)

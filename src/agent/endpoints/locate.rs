@@ -86,7 +86,7 @@ impl<'a> Located<'a> {
             Place::Service(key) => {
                 match self.directory.locate(
                     key,
-                    endpoint.port,
+                    endpoint.port_id(),
                     self.backend.connection.balance,
                     self.gateway,
                 ) {

@@ -6,7 +6,7 @@ use foldhash::HashMap;
 
 use crate::agent::desired::Desired;
 use crate::cluster::bundle::Source;
-use crate::proxy::edge::{Certificate, Certificates, ClientCa, Tls};
+use crate::proxy::edge::{Admits, Certificate, Certificates, ClientCa, ClientCas, Tls};
 use crate::render::{KeyPair, client_cas};
 
 pub struct Keys {
@@ -16,7 +16,7 @@ pub struct Keys {
     /// Without those that cannot be used. A handshake then shows that they are missing.
     certificates: HashMap<KeyPair, Arc<Certificate>>,
     /// By their PEM.
-    authorities: HashMap<Arc<str>, Arc<ClientCa>>,
+    authorities: HashMap<(Arc<str>, Admits), Arc<ClientCa>>,
 }
 
 impl Keys {
@@ -66,20 +66,41 @@ impl Keys {
     /// A host whose CAs cannot be used asks for no certificate, and so refuses those who need one.
     fn load_client_cas(&mut self, next: &Desired, tls: &Tls) {
         let known = std::mem::take(&mut self.authorities);
-        let mut by_host = HashMap::default();
-        for (host, pem) in client_cas(&next.table, &next.authorities) {
-            let parsed = match self.authorities.get(pem).or(known.get(pem)) {
+        let mut load = |pem: &Arc<str>, admits| {
+            let key = (pem.clone(), admits);
+            let parsed = match self.authorities.get(&key).or(known.get(&key)) {
                 Some(authority) => Ok(authority.clone()),
-                None => tls.client_ca(pem).map(Arc::new),
+                None => tls.client_ca(pem, admits).map(Arc::new),
             };
-            match parsed {
-                Ok(authority) => {
-                    self.authorities.insert(pem.clone(), authority.clone());
-                    by_host.insert(host.clone(), authority);
-                }
-                Err(error) => tracing::warn!(%host, "a client CA cannot be used: {error:#}"),
+            let parsed =
+                parsed.inspect_err(|error| tracing::warn!("a client CA cannot be used: {error:#}"));
+            Some(self.authorities.entry(key).or_insert(parsed.ok()?).clone())
+        };
+        let mut all = ClientCas::default();
+        let table = &next.table;
+        for (host, pem) in client_cas(table, &next.authorities) {
+            let authority = load(pem, Admits::VerifiedOrNone);
+            all.by_host.extend(authority.map(|it| (host.clone(), it)));
+        }
+        if let Some(gateway) = table.scope() {
+            let validations = table.client_validations(gateway);
+            for port in table
+                .listeners(gateway)
+                .filter(|it| it.secure)
+                .map(|it| it.id.port)
+            {
+                let Some(validation) = validations.of(port) else {
+                    continue;
+                };
+                let admits = if validation.has_fallback {
+                    Admits::Anyone
+                } else {
+                    Admits::Verified
+                };
+                all.by_port
+                    .insert(port, load(&validation.authorities, admits));
             }
         }
-        tls.set_client_cas(by_host);
+        tls.set_client_cas(all);
     }
 }

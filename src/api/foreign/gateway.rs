@@ -1,4 +1,4 @@
-//! Gateway API's HTTPRoute, GRPCRoute and GatewayClass, at v1.6 in either channel.
+//! Gateway API's routes and GatewayClass, at v1.6 in either channel.
 //!
 //! Matches, filters and backend references are each a [`Part`], so a fault costs only its rule.
 
@@ -97,6 +97,31 @@ pub struct Filter {
     pub request_mirror: Mirror,
     pub cors: Option<Part<CorsFilter>>,
     pub extension_ref: Option<Part<Reference>>,
+    pub external_auth: Option<Part<ExternalAuth>>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct ExternalAuth {
+    pub protocol: String,
+    pub backend_ref: Reference,
+    pub grpc: Option<Ignored>,
+    pub http: HttpAuth,
+    pub forward_body: ForwardBody,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default, deny_unknown_fields)]
+pub struct HttpAuth {
+    pub path: String,
+    pub allowed_headers: Vec<String>,
+    pub allowed_response_headers: Vec<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct ForwardBody {
+    pub max_size: u64,
 }
 
 #[derive(Default, Deserialize)]

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 
 use crate::model::Engine;
-use crate::model::{ObjectKey, digest, fingerprint};
+use crate::model::{GatewayPorts, ObjectKey, PortId, PortUse, Transport, digest, fingerprint};
 
 /// On each agent's Lease, with the engine as its value. The report is the annotation of the same name.
 pub const ACK_LABEL: &str = "pointsman.dev/agent";
@@ -46,9 +46,11 @@ pub struct Ack {
     /// The Gateway that its pod belongs to.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub gateway: Option<ObjectKey>,
-    /// The ports of that Gateway's listeners on which its proxy listens, each with whether it speaks TLS.
+    /// The ports of that Gateway's listeners on which the pod listens for TCP, each with whether it speaks TLS.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub ports: BTreeMap<u16, bool>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub udp_ports: BTreeSet<u16>,
 }
 
 /// A secret that only those who may read the agent's Lease know.
@@ -80,6 +82,15 @@ fn mark(key: &ObjectKey) -> String {
 }
 
 impl Ack {
+    /// Whether its pod has just these.
+    pub fn listens_on(&self, ports: &GatewayPorts) -> bool {
+        let has = |(port, port_use): (&PortId, &PortUse)| match port.transport {
+            Transport::Tcp => self.ports.get(&port.number) == Some(&port_use.speaks_tls()),
+            Transport::Udp => self.udp_ports.contains(&port.number),
+        };
+        ports.len() == self.ports.len() + self.udp_ports.len() && ports.iter().all(has)
+    }
+
     pub fn new(identity: String, engine: Engine) -> Self {
         Self {
             identity,
@@ -93,6 +104,7 @@ impl Ack {
             limits_token: None,
             gateway: None,
             ports: BTreeMap::new(),
+            udp_ports: BTreeSet::new(),
         }
     }
 

@@ -17,7 +17,7 @@ use super::{
     Locality, OwnerShard, POD_ADDRESSES_LABEL, PodOwners, Service, ServiceKey, Slice, dns::Dns,
 };
 use crate::cluster::{self, Delta};
-use crate::model::{Balance, DestinationRules, GlobalSettings, Name, Origin};
+use crate::model::{Balance, DestinationRules, GlobalSettings, Name, Origin, PortId};
 
 pub enum Change {
     Services(Delta<(ServiceKey, Service)>),
@@ -210,10 +210,12 @@ impl Directory {
     pub fn locate(
         &self,
         key: &ServiceKey,
-        port: u16,
+        port_id: impl Into<PortId>,
         asked: Option<Balance>,
         gateway: &GlobalSettings,
     ) -> Location {
+        let port_id = port_id.into();
+        let port = port_id.number;
         if let Some(all) = self.stand_ins.get(key) {
             let is_named = all.iter().any(|it| it.port == Some(port));
             let fitting = all.iter().filter(|it| it.port == is_named.then_some(port));
@@ -241,7 +243,7 @@ impl Directory {
             .or(gateway.balance)
             .or(self.is_meshed.then_some(Balance::Service));
         let permitted = |state| {
-            let mut pods = self.pods(key, service, port, state);
+            let mut pods = self.pods(key, service, port_id, state);
             // A slice may still list a pod whose address another has got, which must not cost the Service its others.
             pods.retain(|pod| self.check(pod.ip(), &origin).is_ok());
             pods
@@ -293,7 +295,7 @@ impl Directory {
     pub fn pods_of(&self, key: &ServiceKey, port: u16) -> Option<Vec<(SocketAddr, PodState)>> {
         let service = self.with_pods(key)?;
         let with = |state| {
-            self.pods(key, service, port, state)
+            self.pods(key, service, port.into(), state)
                 .into_iter()
                 .map(move |pod| (pod, state))
         };
@@ -313,10 +315,14 @@ impl Directory {
         let ports = service
             .ports
             .iter()
+            .chain(&service.udp_ports)
             .map(|port| port.number)
-            .chain(service.ports.is_empty().then_some(0));
+            .chain((!service.has_ports()).then_some(0));
         ports
-            .filter(|&port| self.pods(key, service, port, PodState::Ready).is_empty())
+            .filter(|&port| {
+                self.pods(key, service, port.into(), PodState::Ready)
+                    .is_empty()
+            })
             .collect()
     }
 
@@ -404,19 +410,19 @@ impl Directory {
         &self,
         key: &ServiceKey,
         service: &Service,
-        port: u16,
+        port: PortId,
         wanted: PodState,
     ) -> Vec<SocketAddr> {
         let mut pods = Vec::new();
         for slice in self.slices.get(key).into_iter().flatten() {
-            let target = match service.port(port) {
+            let target = match service.port_for(port) {
                 Some(port) => slice
                     .ports
                     .iter()
                     .find(|(name, _)| *name == port.name)
                     .map(|(_, number)| *number),
                 // DNS gives a headless Service's pods, on whatever port.
-                None => service.addresses.is_empty().then_some(port),
+                None => service.addresses.is_empty().then_some(port.number),
             };
             let addresses = slice.addresses.iter().filter(|(_, state)| *state == wanted);
             pods.extend(

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use k8s_openapi::api::core::v1 as core;
 use k8s_openapi::apimachinery::pkg::util::intstr::IntOrString;
 
-use crate::model::{AllowFrom, DestinationRules, Name};
+use crate::model::{AllowFrom, DestinationRules, Name, PortId, Transport};
 
 const TRAEFIK: &str = "traefik.ingress.kubernetes.io/service.";
 
@@ -17,6 +17,7 @@ pub struct Service {
     pub external_name: Option<String>,
     /// Only those for TCP.
     pub ports: Vec<ServicePort>,
+    pub udp_ports: Vec<ServicePort>,
     /// Its cluster IPs, the primary one first.
     pub addresses: Vec<IpAddr>,
     pub prefers_ipv6: bool,
@@ -50,12 +51,7 @@ impl From<&core::Service> for Service {
             return Self::default();
         };
         let is = |field: &Option<String>, value: &str| field.as_deref() == Some(value);
-        let ports = spec
-            .ports
-            .iter()
-            .flatten()
-            .filter(|port| port.protocol.is_none() || is(&port.protocol, "TCP"));
-        let ports = ports.filter_map(|port| {
+        let read = |port: &core::ServicePort| {
             Some(ServicePort {
                 name: port.name.as_deref().unwrap_or_default().into(),
                 number: port.port.try_into().ok()?,
@@ -71,7 +67,12 @@ impl From<&core::Service> for Service {
                     .iter()
                     .any(|name| is(&port.app_protocol, name)),
             })
-        });
+        };
+        let ports_for = |protocol: &str| {
+            let ports = spec.ports.iter().flatten();
+            let own = ports.filter(|port| port.protocol.as_deref().unwrap_or("TCP") == protocol);
+            super::exact(own.filter_map(read))
+        };
         let addresses = spec
             .cluster_ips
             .as_deref()
@@ -111,7 +112,8 @@ impl From<&core::Service> for Service {
             } else {
                 None
             },
-            ports: super::exact(ports),
+            ports: ports_for("TCP"),
+            udp_ports: ports_for("UDP"),
             addresses: super::exact(addresses.iter().filter_map(|address| address.parse().ok())),
             prefers_ipv6: spec
                 .ip_families
@@ -130,6 +132,22 @@ impl From<&core::Service> for Service {
 impl Service {
     pub fn port(&self, number: u16) -> Option<&ServicePort> {
         self.ports.iter().find(|port| port.number == number)
+    }
+
+    pub fn udp_port(&self, number: u16) -> Option<&ServicePort> {
+        self.udp_ports.iter().find(|port| port.number == number)
+    }
+
+    /// Counts and statuses know a port by its number alone, so for TCP the one for UDP will do.
+    pub fn port_for(&self, port: PortId) -> Option<&ServicePort> {
+        let of_tcp = self
+            .port(port.number)
+            .filter(|_| port.transport == Transport::Tcp);
+        of_tcp.or_else(|| self.udp_port(port.number))
+    }
+
+    pub fn has_ports(&self) -> bool {
+        !self.ports.is_empty() || !self.udp_ports.is_empty()
     }
 
     /// The rules for `namespace` when it names this Service.

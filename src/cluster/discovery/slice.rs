@@ -44,11 +44,7 @@ impl From<&EndpointSlice> for Slice {
                 .and_then(|labels| labels.get(name))
         };
         let service = label(SERVICE_LABEL);
-        let ports = slice
-            .ports
-            .iter()
-            .flatten()
-            .filter(|port| port.protocol.as_deref().is_none_or(|it| it == "TCP"));
+        let ports = slice.ports.iter().flatten();
         let mut addresses = Vec::new();
         let mut hints = Vec::new();
         // kube-proxy ignores FQDN slices too.

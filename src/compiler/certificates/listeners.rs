@@ -92,7 +92,7 @@ impl ListenerCertificates {
             for listener in set
                 .listeners
                 .iter()
-                .filter(|listener| listener.protocol == "HTTPS")
+                .filter(|listener| listener.terminates_tls())
             {
                 let Some(Ok(hostname)) = listener.hostname.as_deref().map(Host::parse) else {
                     continue;
@@ -103,10 +103,7 @@ impl ListenerCertificates {
                     .iter()
                     .map(|it| it.name_from(namespace));
                 certificates.requested.push(Certified {
-                    id: ListenerId {
-                        port: listener.port,
-                        hostname,
-                    },
+                    id: listener.id_for(hostname),
                     namespace: namespace.clone(),
                     secrets: secrets.filter(|(home, _)| home == namespace).collect(),
                 });

@@ -16,7 +16,7 @@ fn admits(
     listener: &CheckedListener,
     route: &ObjectKey,
 ) -> bool {
-    let kind = if route.kind == Kind::GRPCRoute {
+    let kind = if route.kind.is_gateway_route() {
         route.kind
     } else {
         Kind::HTTPRoute
@@ -31,11 +31,7 @@ fn admits(
 
 /// The more specific of the two, if a name can match both.
 pub fn intersection<'a>(listener: &'a CheckedListener, host: &'a Host) -> Option<&'a Host> {
-    let own = &listener.listener.id.hostname;
-    [(own, host), (host, own)]
-        .into_iter()
-        .find(|(wider, narrower)| wider.covers_at_any_depth(narrower))
-        .map(|(_, it)| it)
+    listener.listener.id.hostname.intersection(host)
 }
 
 impl Gateways {

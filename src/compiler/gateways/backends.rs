@@ -52,6 +52,18 @@ impl Backends<'_> {
         }
     }
 
+    /// Whether an ExternalAuth filter can ask this Service.
+    pub fn can_ask(&mut self, reference: &Reference, field: &str) -> bool {
+        let upstream = self.upstream(None, reference, field);
+        if upstream.backend.tls.is_some() {
+            let why = "an auth service cannot be asked by a BackendTLSPolicy; use a TrafficPolicy with forward-auth and an https URL";
+            self.unresolved
+                .push(Problem::new(Reason::UnsupportedProtocol, field, why));
+            return false;
+        }
+        upstream.broken.is_none()
+    }
+
     /// `Err(None)` means that the status of a policy or of the Gateway already reports the problem.
     fn backend(
         &mut self,
@@ -80,9 +92,13 @@ impl Backends<'_> {
             Reason::BackendNotFound,
             "has no port; give the Service's".into(),
         )))?;
-        let dial = Dial::Service {
-            name: service.1.clone(),
-            port: Port::Number(port),
+        let name = service.1.clone();
+        let dial = match self.route.kind {
+            Kind::UDPRoute => Dial::Udp { name, port },
+            _ => Dial::Service {
+                name,
+                port: Port::Number(port),
+            },
         };
         let mut version = Version::default();
         // A grant lifts only the same-namespace rule, so the other rules are checked as for the Service's namespace.
@@ -106,6 +122,12 @@ impl Backends<'_> {
                 .map(|problem| (Reason::BackendNotFound, problem.fault.message)))
         })?;
 
+        if self.route.kind == Kind::UDPRoute {
+            return Ok(Backend {
+                endpoints,
+                ..Backend::default()
+            });
+        }
         let policies = &self.gateways.policies;
         self.policies.extend(policies.of(&service).cloned());
         let known = self
@@ -124,7 +146,9 @@ impl Backends<'_> {
                 );
                 return Err(Some((Reason::UnsupportedProtocol, why)));
             }
-            PortTls::Plain if known.is_some_and(|port| port.expects_tls) => {
+            PortTls::Plain
+                if !self.route.kind.is_stream() && known.is_some_and(|port| port.expects_tls) =>
+            {
                 let why = format!(
                     "the appProtocol of port {port} of the Service {:?} says that it speaks TLS; add a BackendTLSPolicy",
                     service.1

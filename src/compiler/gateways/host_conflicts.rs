@@ -22,6 +22,10 @@ struct HostConflict {
     rival_since: Option<i64>,
 }
 
+fn has_hosts(key: &ObjectKey) -> bool {
+    !matches!(key.kind, Kind::TCPRoute | Kind::UDPRoute)
+}
+
 fn places(route: &Route) -> impl Iterator<Item = Place> {
     route.gateway().into_iter().flat_map(|gateway| {
         route
@@ -51,7 +55,7 @@ pub(in crate::compiler) fn share_out_hosts(
             .map_or(i64::MIN, |object| object.created)
     };
     // Gateway API's kinds come last among the keys.
-    for (key, entry) in entries.iter() {
+    for (key, entry) in entries.iter().filter(|(key, _)| has_hosts(key)) {
         for place in entry.routes().iter().flat_map(|route| places(route)) {
             if !key.kind.is_gateway_api() {
                 let is_proven = grants
@@ -82,16 +86,19 @@ pub(in crate::compiler) fn share_out_hosts(
         return;
     }
     let is_lost = |key: &ObjectKey, place: &Place| {
-        conflicts.get(place).is_some_and(|conflict| {
-            let owners_win = conflict
-                .rival_since
-                .is_none_or(|rival_since| conflict.since <= rival_since);
-            if key.kind.is_gateway_api() {
-                owners_win && !conflict.owners.contains(&key.namespace)
-            } else {
-                !owners_win
-            }
-        })
+        conflicts
+            .get(place)
+            .filter(|_| has_hosts(key))
+            .is_some_and(|conflict| {
+                let owners_win = conflict
+                    .rival_since
+                    .is_none_or(|rival_since| conflict.since <= rival_since);
+                if key.kind.is_gateway_api() {
+                    owners_win && !conflict.owners.contains(&key.namespace)
+                } else {
+                    !owners_win
+                }
+            })
     };
     entries.retain(|key, entry| {
         let lost: BTreeSet<_> = entry

@@ -1,20 +1,17 @@
 //! Which listeners of a Gateway and its ListenerSets are valid.
 
-use std::collections::{BTreeMap, HashSet};
-
+use super::frontend_tls::FrontendTls;
 use super::grants::{ReferenceGrants, refusal};
-use crate::compiler::certificates::{Certified, ListenerCertificates};
-use crate::compiler::validate::gateway_api::{self, Gateway, Namespaces, Reference};
+use super::ports::{Ports, Request};
+use crate::compiler::certificates::Certified;
+use crate::compiler::validate::gateway_api::{self, Namespaces, Protocol, Reference};
 use crate::compiler::{CertificateNames, ListenerReport, Problem, Reason, Resolver};
 use crate::model::{
-    GATEWAY_DOMAIN, Host, Kind, Listener, ListenerId, ObjectKey, SecretName, native_pod_port,
+    GATEWAY_DOMAIN, Host, Kind, Listener, ListenerId, ObjectKey, PortUse, SecretName, StreamMode,
 };
 
-/// As many as the chart's NetworkPolicy opens.
-const MAX_PORTS: usize = 64;
 /// A TLS option with which a listener's hosts get their certificates from the gateway's issuer.
 const ISSUER_OPTION: &str = "pointsman.dev/issuer";
-const ROUTE_KINDS: [Kind; 2] = [Kind::HTTPRoute, Kind::GRPCRoute];
 
 #[derive(Debug)]
 pub struct CheckedListener {
@@ -24,209 +21,160 @@ pub struct CheckedListener {
     pub uses_issuer: bool,
 }
 
-/// What the listeners so far have taken of one Gateway.
+/// Checks the listeners of one Gateway or ListenerSet.
+pub struct Checker<'a, 'r> {
+    pub resolver: &'a Resolver<'r>,
+    pub grants: &'a ReferenceGrants,
+    pub owner: &'a ObjectKey,
+    pub frontend: &'a FrontendTls,
+    pub ports: &'a mut Ports,
+}
+
+/// The Secrets of one listener.
 #[derive(Default)]
-pub struct Ports {
-    /// The ports, each with whether it speaks TLS.
-    pub protocols: BTreeMap<u16, bool>,
-    pub is_native: bool,
-    taken: HashSet<ListenerId>,
-    certificates: ListenerCertificates,
+struct Certificates {
+    usable: Vec<SecretName>,
+    first_problem: Option<Problem>,
 }
 
-fn is_secure(protocol: &str) -> Option<bool> {
-    ["HTTP", "HTTPS"]
-        .iter()
-        .position(|known| *known == protocol)
-        .map(|at| at == 1)
-}
-
-/// `owner` is a Gateway or a ListenerSet, and `gateway` the spec of the Gateway.
-pub fn check(
-    resolver: &Resolver<'_>,
-    grants: &ReferenceGrants,
-    owner: &ObjectKey,
-    gateway: &Gateway,
-    written: &[gateway_api::Listener],
-    ports: &mut Ports,
-) -> Vec<CheckedListener> {
-    if owner.kind == Kind::Gateway {
-        ports.certificates = ListenerCertificates::new(owner, gateway, resolver.input.snapshot);
+impl Checker<'_, '_> {
+    pub fn check(&mut self, written: &[gateway_api::Listener]) -> Vec<CheckedListener> {
+        let terminating = written.iter().filter(|spec| spec.terminates_tls());
+        let terminating: Vec<_> = terminating.filter_map(|spec| spec.id().ok()).collect();
+        let each = |at| self.check_one(written, at, &terminating);
+        (0..written.len()).map(each).collect()
     }
-    let secure_ids: Vec<_> = written
-        .iter()
-        .filter(|spec| spec.protocol == "HTTPS")
-        .filter_map(id_of)
-        .collect();
-    let check = |(at, spec): (usize, &gateway_api::Listener)| {
+
+    fn check_one(
+        &mut self,
+        siblings: &[gateway_api::Listener],
+        at: usize,
+        terminating: &[ListenerId],
+    ) -> CheckedListener {
+        let spec = &siblings[at];
         let field = format!("spec.listeners[{at}]");
-        let hostname = spec
-            .hostname
-            .as_deref()
-            .map_or(Ok(Host::any()), Host::parse);
-        let id = ListenerId {
-            port: spec.port,
-            hostname: hostname.clone().unwrap_or_else(|_| Host::any()),
+        let id = spec.id().unwrap_or_else(|_| spec.id_for(Host::any()));
+        let mut listener = Listener {
+            id: id.clone(),
+            secure: spec.known_protocol() == Some(Protocol::Https),
+            certificates: Vec::new(),
+            stream: spec.stream_mode(),
         };
-        let secure = is_secure(&spec.protocol);
-        let unsupported = hostname
-            .err()
-            .or_else(|| unsupported_tls(spec, gateway))
-            .map(|why| (Reason::UnsupportedValue, why));
-        let refused = ports.objection(spec, &id, written).or(unsupported);
-        let (kinds, invalid_kinds) = route_kinds(spec, &field);
-        let references = if secure == Some(true) && refused.is_none() {
-            &spec.tls.certificate_refs[..]
-        } else {
-            &[]
-        };
-        let snapshot = resolver.input.snapshot;
-        let objection = |names: &_| {
-            ports
-                .certificates
-                .objection(&owner.namespace, &id, &secure_ids, names, snapshot)
-        };
-        let certificates: Result<Vec<_>, _> = references
-            .iter()
-            .map(|it| certificate(resolver, grants, owner, it, objection))
-            .collect();
-        let certificates = certificates.map_err(|(reason, why)| {
-            Problem::new(reason, format!("{field}.tls.certificateRefs"), why)
+        let request = spec.known_protocol().map(|protocol| Request {
+            owner: self.owner,
+            id: &id,
+            protocol,
+            port_use: PortUse::of(&listener, &self.frontend.validations),
+            siblings,
         });
+        let refused = match &request {
+            Some(request) => self.ports.objection(request).or_else(|| unsupported(spec)),
+            None => {
+                let why = format!(
+                    "{:?} is not spoken; use HTTP, HTTPS, TLS, TCP or UDP",
+                    spec.protocol
+                );
+                Some((Reason::UnsupportedProtocol, why))
+            }
+        };
+        let mut refused = refused.map(|(reason, why)| Problem::new(reason, &field, why));
+        let mut of_client_cas = None;
+        if listener.secure {
+            of_client_cas = self.frontend.unresolved(spec.port).cloned();
+            refused = refused.or_else(|| self.frontend.refusal(spec.port, &field));
+        }
+        let mut certificates = Certificates::default();
+        if spec.terminates_tls() && refused.is_none() {
+            certificates = self.certificates(spec, &id, terminating, &field);
+        }
+        let has_certificate =
+            certificates.first_problem.is_none() || !certificates.usable.is_empty();
+        listener.certificates = certificates.usable;
+        let uses_issuer = listener.secure && spec.tls.options.contains_key(ISSUER_OPTION);
+        if let Some(request) = request.filter(|_| refused.is_none()) {
+            self.ports.take(&request, &listener);
+            if uses_issuer || !listener.certificates.is_empty() {
+                let certified = Certified::of(self.owner, &listener);
+                self.ports.certificates.accept(certified);
+            }
+        }
+        let (kinds, invalid_kinds) = route_kinds(spec, &field);
         let report = ListenerReport {
             name: spec.name.clone(),
-            is_usable: refused.is_none() && certificates.is_ok() && !kinds.is_empty(),
+            is_usable: refused.is_none() && has_certificate && !kinds.is_empty(),
             kinds,
-            refused: refused.map(|(reason, why)| Problem::new(reason, &field, why)),
-            unresolved: certificates.clone().err().or(invalid_kinds),
+            refused,
+            unresolved: certificates
+                .first_problem
+                .or(of_client_cas)
+                .or(invalid_kinds),
+            tls_id: (spec.known_protocol().is_some_and(Protocol::has_tls)).then(|| id.clone()),
         };
-        let listener = Listener {
-            id,
-            secure: secure == Some(true),
-            certificates: certificates.unwrap_or_default(),
-        };
-        if report.refused.is_none() {
-            ports.protocols.insert(spec.port, listener.secure);
-            ports.taken.insert(listener.id.clone());
-        }
-        let uses_issuer = listener.secure && spec.tls.options.contains_key(ISSUER_OPTION);
-        if report.refused.is_none() && (uses_issuer || !listener.certificates.is_empty()) {
-            ports.certificates.accept(Certified::of(owner, &listener));
-        }
         CheckedListener {
             listener,
             report,
             namespaces: spec.allowed_routes.namespaces.clone(),
             uses_issuer,
         }
-    };
-    written.iter().enumerate().map(check).collect()
-}
-
-impl Ports {
-    fn sharing_a_pod_port(&self, port: u16) -> Option<u16> {
-        let mut others = self.protocols.keys().copied().filter(|it| *it != port);
-        others.find(|other| self.is_native && native_pod_port(*other) == native_pod_port(port))
     }
 
-    /// Why a listener is refused. In a conflict between objects the earlier wins; within one object, neither listener
-    /// does.
-    fn objection(
+    /// One that is not issued yet costs the others nothing.
+    fn certificates(
         &self,
         spec: &gateway_api::Listener,
         id: &ListenerId,
-        siblings: &[gateway_api::Listener],
-    ) -> Option<(Reason, String)> {
-        let port = spec.port;
-        let secure = is_secure(&spec.protocol);
-        let beside = siblings
-            .iter()
-            .filter(|other| other.port == port)
-            .filter_map(|other| is_secure(&other.protocol));
-        if spec.protocol != "UDP"
-            && beside
-                .chain(self.protocols.get(&port).copied())
-                .any(|other| Some(other) != secure)
-        {
-            Some((
-                Reason::ProtocolConflict,
-                format!("another listener has another protocol on the port {port}; change one"),
-            ))
-        } else if secure.is_none() {
-            Some((
-                Reason::UnsupportedProtocol,
-                format!("{:?} is not spoken; use HTTP or HTTPS", spec.protocol),
-            ))
-        } else if self.taken.contains(id) {
-            Some((
-                Reason::HostnameConflict,
-                format!(
-                    "another listener has {} on the port {port}; change one",
-                    id.hostname
-                ),
-            ))
-        } else if let Some(other) = self.sharing_a_pod_port(port) {
-            Some((
-                Reason::PortUnavailable,
-                format!(
-                    "the engine native cannot have both {other} and {port}, as they differ by a multiple of 20,000; change one"
-                ),
-            ))
-        } else {
-            let is_full = self.protocols.len() >= MAX_PORTS && !self.protocols.contains_key(&port);
-            (is_full || port == 0).then(|| {
-                (
-                    Reason::PortUnavailable,
-                    format!("a Gateway has at most {MAX_PORTS} ports; share one"),
-                )
-            })
+        terminating: &[ListenerId],
+        field: &str,
+    ) -> Certificates {
+        let snapshot = self.resolver.input.snapshot;
+        let known = &self.ports.certificates;
+        let objection =
+            |names: &_| known.objection(&self.owner.namespace, id, terminating, names, snapshot);
+        let mut found = Certificates::default();
+        for reference in &spec.tls.certificate_refs {
+            match certificate(self.resolver, self.grants, self.owner, reference, objection) {
+                Ok(secret) => found.usable.push(secret),
+                Err((reason, why)) => {
+                    let problem = Problem::new(reason, format!("{field}.tls.certificateRefs"), why);
+                    found.first_problem.get_or_insert(problem);
+                }
+            }
         }
+        found
     }
 }
 
-fn id_of(spec: &gateway_api::Listener) -> Option<ListenerId> {
-    let hostname = spec
-        .hostname
-        .as_deref()
-        .map_or(Ok(Host::any()), Host::parse)
-        .ok()?;
-    Some(ListenerId {
-        port: spec.port,
-        hostname,
-    })
+fn unsupported(spec: &gateway_api::Listener) -> Option<(Reason, String)> {
+    let why = spec.id().err().or_else(|| unsupported_tls(spec))?;
+    Some((Reason::UnsupportedValue, why))
 }
 
-fn unsupported_tls(spec: &gateway_api::Listener, gateway: &Gateway) -> Option<String> {
-    if spec.protocol != "HTTPS" {
-        return None;
-    }
+fn unsupported_tls(spec: &gateway_api::Listener) -> Option<String> {
     let tls = &spec.tls;
-    let unknown_option = tls
-        .options
-        .iter()
-        .find(|(name, value)| (name.as_str(), value.as_str()) != (ISSUER_OPTION, "true"));
-    if gateway.tls.frontend.is_some() {
-        Some(
-            "the Gateway's tls.frontend is not supported; ask for client certificates with a Route's tls.clientCA"
-                .into(),
-        )
-    } else if tls.mode.as_deref().is_some_and(|mode| mode != "Terminate") {
-        Some("TLS always ends at the gateway; use the mode Terminate".into())
-    } else if let Some((name, _)) = unknown_option {
-        Some(format!(
-            "the option {name:?} is not known; the only one is {ISSUER_OPTION}: \"true\""
-        ))
-    } else {
-        (tls.certificate_refs.is_empty() && tls.options.is_empty())
-            .then(|| "it has no certificate; add tls.certificateRefs".into())
+    let is_https = spec.known_protocol() == Some(Protocol::Https);
+    let is_known = |name: &str, value: &str| is_https && (name, value) == (ISSUER_OPTION, "true");
+    let mut options = tls.options.iter();
+    if let Some((name, _)) = options.find(|(name, value)| !is_known(name, value)) {
+        return Some(format!(
+            "the option {name:?} is not known; the only one is {ISSUER_OPTION}: \"true\", for HTTPS"
+        ));
     }
+    let mode = tls.mode.as_deref().unwrap_or("Terminate");
+    if mode != "Terminate" && spec.stream_mode() != Some(StreamMode::Passthrough) {
+        return Some("only a listener for TLS can pass it through; use the mode Terminate".into());
+    }
+    let lacks_certificate = tls.certificate_refs.is_empty() && tls.options.is_empty();
+    (spec.terminates_tls() && lacks_certificate)
+        .then(|| "it has no certificate; add tls.certificateRefs".into())
 }
 
 fn route_kinds(spec: &gateway_api::Listener, field: &str) -> (Vec<Kind>, Option<Problem>) {
-    let possible = if is_secure(&spec.protocol).is_some() {
-        &ROUTE_KINDS[..]
-    } else {
-        &[]
+    let possible: &[Kind] = match spec.known_protocol() {
+        Some(Protocol::Http | Protocol::Https) => &[Kind::HTTPRoute, Kind::GRPCRoute],
+        Some(Protocol::Tls) => &[Kind::TLSRoute],
+        Some(Protocol::Tcp) => &[Kind::TCPRoute],
+        Some(Protocol::Udp) => &[Kind::UDPRoute],
+        None => &[],
     };
     let asked = &spec.allowed_routes.kinds;
     let names = |reference: &Reference, kind: &Kind| {
@@ -246,8 +194,9 @@ fn route_kinds(spec: &gateway_api::Listener, field: &str) -> (Vec<Kind>, Option<
         .find(|it| !kinds.iter().any(|kind| names(it, kind)))
         .map(|it| {
             let why = format!(
-                "{:?} is not served on this listener; use HTTPRoute or GRPCRoute",
-                it.kind.as_deref().unwrap_or_default()
+                "{:?} is not served on this listener; use {}",
+                it.kind.as_deref().unwrap_or_default(),
+                Vec::from_iter(possible.iter().map(|kind| kind.as_str())).join(" or ")
             );
             Problem::new(
                 Reason::InvalidRouteKinds,

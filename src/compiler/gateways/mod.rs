@@ -1,14 +1,18 @@
 //! Gateway API. Gateways come first, as routes of every kind may be attached to them.
 
+mod addresses;
 mod attach;
 mod backend_tls;
 mod backends;
+mod frontend_tls;
 mod grants;
 mod host_conflicts;
 mod listeners;
 mod parents;
+mod ports;
 mod route_admission;
 mod routes;
+pub(super) mod shadows;
 pub(super) mod wildcards;
 
 pub(super) use host_conflicts::{name_ancestors, share_out_hosts};
@@ -21,14 +25,18 @@ use std::{
 };
 
 use super::{Output, Problem, Reason, Report, Resolver, Serving, Snapshot, Verdict};
+use crate::compiler::certificates::ListenerCertificates;
 use crate::compiler::validate::Checked;
 use crate::compiler::validate::gateway_api::{Gateway, GatewayClass, ListenerSet};
-use crate::model::{Cost, Engine, Entry, Kind, Listeners, Name, ObjectKey};
-use listeners::{CheckedListener, Ports};
+use crate::model::{Cost, Engine, Entry, Kind, Listeners, Name, ObjectKey, PortUse};
+use addresses::Addresses;
+use frontend_tls::FrontendTls;
+use listeners::{CheckedListener, Checker};
 use parents::Parent;
+use ports::Ports;
 
 /// The classes that the chart makes.
-const USUAL_CLASSES: [&str; 3] = ["pointsman-caddy", "pointsman-native", "pointsman-traefik"];
+pub const USUAL_CLASSES: [&str; 3] = ["pointsman-caddy", "pointsman-native", "pointsman-traefik"];
 
 /// `None` if the class is another controller's.
 fn engine_of(snapshot: &Snapshot, class: &Name) -> Option<Result<Engine, String>> {
@@ -55,6 +63,7 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
     let mut gateways = snapshot.oldest_first(Kind::Gateway);
     let mut ports = HashMap::new();
     let mut used = HashMap::new();
+    let mut addresses = Addresses::default();
     // Past a quota the newest are refused, never one that is served.
     gateways.sort_by_key(|object| input.last_accepted(object).is_none());
     for object in gateways {
@@ -97,7 +106,22 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
             .or(over_budget);
         let own: &mut Ports = ports.entry(key).or_default();
         own.is_native = engine == Ok(Engine::Native);
-        let checked = listeners::check(resolver, &all.grants, key, spec, written, own);
+        own.certificates = ListenerCertificates::new(key, spec, snapshot);
+        let source = frontend_tls::Source {
+            snapshot,
+            grants: &all.grants,
+            gateway: key,
+        };
+        let frontend = FrontendTls::resolve(source, spec);
+        let mut checker = Checker {
+            resolver,
+            grants: &all.grants,
+            owner: key,
+            frontend: &frontend,
+            ports: own,
+        };
+        let checked = checker.check(written);
+        all.frontends.insert(key.clone(), frontend);
         let identity = backend_tls::identity(resolver, &all.grants, key, spec);
         let is_accepted = all.record(key, key, checked, refused, identity.clone().err(), output);
         // A Gateway that an edit has made invalid keeps its pods and address, so it still counts against the quota.
@@ -114,6 +138,7 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
                 Workload {
                     engine,
                     ports: BTreeMap::new(),
+                    address: addresses.claim(key, spec, resolver.tenants),
                     labels,
                     annotations,
                     identity,
@@ -138,7 +163,10 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
         let Ok(Checked::Gateway(spec)) = &parent.checked else {
             continue;
         };
-        let Some(own) = ports.get_mut(&parent.key) else {
+        let Some((own, frontend)) = ports
+            .get_mut(&parent.key)
+            .zip(all.frontends.get(&parent.key))
+        else {
             continue;
         };
         let namespace = &object.key.namespace;
@@ -165,13 +193,20 @@ pub(super) fn pass(resolver: &Resolver<'_>, output: &mut Output) -> Gateways {
         }
         let checked = match refused {
             Some(_) => Vec::new(),
-            None => listeners::check(resolver, &all.grants, &object.key, spec, listeners, own),
+            None => {
+                let mut checker = Checker {
+                    resolver,
+                    grants: &all.grants,
+                    owner: &object.key,
+                    frontend,
+                    ports: own,
+                };
+                checker.check(listeners)
+            }
         };
         all.record(&object.key, &parent.key, checked, refused, None, output);
     }
-    all.workloads.iter_mut().for_each(|(key, workload)| {
-        workload.ports = ports.remove(key).unwrap_or_default().protocols
-    });
+    all.note_ports();
     if !all.parents.is_empty() {
         all.policies = backend_tls::Policies::resolve(resolver, output);
     }
@@ -185,17 +220,8 @@ fn objection(spec: &Gateway, allowed_keys: &[String]) -> Option<Problem> {
         .labels
         .keys()
         .chain(infrastructure.annotations.keys());
-    let is_open = |type_: Option<&str>| matches!(type_, None | Some("IPAddress" | "Hostname"));
-    if spec
-        .addresses
-        .iter()
-        .any(|address| !address.value.is_empty() || !is_open(address.type_.as_deref()))
-    {
-        Some(Problem::new(
-            Reason::UnsupportedAddress,
-            "spec.addresses",
-            "the load balancer chooses the address; remove the value",
-        ))
+    if let Some(problem) = addresses::objection(spec) {
+        Some(problem)
     } else if infrastructure.parameters_ref.is_some() {
         let why = "is not read, as the chart's values shape the pods; remove it";
         Some(Problem::new(
@@ -220,6 +246,23 @@ fn objection(spec: &Gateway, allowed_keys: &[String]) -> Option<Problem> {
 }
 
 impl Gateways {
+    /// Only of what is accepted. Pods open no other port, so their Gateway would wait for it for ever.
+    fn note_ports(&mut self) {
+        for Parent { gateway, listeners } in self.parents.values() {
+            let found = self
+                .workloads
+                .get_mut(gateway)
+                .zip(self.frontends.get(gateway));
+            let Some((workload, frontend)) = found else {
+                continue;
+            };
+            for CheckedListener { listener, .. } in listeners {
+                PortUse::of(listener, &frontend.validations)
+                    .add_to(&mut workload.ports, listener.id.port_id());
+            }
+        }
+    }
+
     /// Gives a Gateway or ListenerSet its verdict and its entry. Says whether it is accepted.
     fn record(
         &mut self,
@@ -270,6 +313,11 @@ impl Gateways {
         let listeners = Listeners {
             gateway: gateway.clone(),
             listeners: checked.iter().map(|it| it.listener.clone()).collect(),
+            client_validations: self
+                .frontends
+                .get(key)
+                .map(|it| it.validations.clone())
+                .unwrap_or_default(),
         };
         output.add(
             key,

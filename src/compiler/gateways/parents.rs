@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashMap};
 
+use super::addresses::StaticAddress;
+use super::frontend_tls::FrontendTls;
 use super::listeners::CheckedListener;
 use super::{backend_tls, grants};
 use crate::cluster::discovery::ServiceKey;
-use crate::model::{Engine, ListenerId, Name, ObjectKey, SecretName};
+use crate::model::{Engine, GatewayPorts, ListenerId, Name, ObjectKey, SecretName};
 
 #[derive(Debug, Default)]
 pub struct Gateways {
@@ -15,6 +17,7 @@ pub struct Gateways {
     pub workloads: BTreeMap<ObjectKey, Workload>,
     pub(in crate::compiler) grants: grants::ReferenceGrants,
     pub(super) policies: backend_tls::Policies,
+    pub(super) frontends: HashMap<ObjectKey, FrontendTls>,
 }
 
 #[derive(Debug)]
@@ -28,8 +31,8 @@ pub(super) struct Parent {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Workload {
     pub engine: Engine,
-    /// The ports, each with whether it speaks TLS.
-    pub ports: BTreeMap<u16, bool>,
+    pub ports: GatewayPorts,
+    pub address: StaticAddress,
     pub labels: BTreeMap<String, String>,
     pub annotations: BTreeMap<String, String>,
     /// The certificate that it shows to backends. An error if it names one that cannot be used.
@@ -83,6 +86,7 @@ impl Gateways {
     }
 
     pub(in crate::compiler) fn config_maps(&self) -> impl Iterator<Item = SecretName> {
-        self.policies.config_maps.iter().cloned()
+        let of_clients = self.frontends.values().flat_map(|it| &it.config_maps);
+        of_clients.chain(&self.policies.config_maps).cloned()
     }
 }

@@ -1,4 +1,4 @@
-//! Compiles HTTPRoutes and GRPCRoutes within their namespaces' budgets.
+//! Compiles Gateway API's routes within their namespaces' budgets.
 
 use std::{collections::HashMap, sync::Arc};
 

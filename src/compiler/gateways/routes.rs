@@ -1,4 +1,4 @@
-//! HTTPRoutes and GRPCRoutes. They claim nothing: where several match, the specification's precedence decides.
+//! Gateway API's routes. They claim nothing: where several match, the specification's precedence decides.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -7,7 +7,7 @@ use std::{
 
 use super::attach::intersection;
 use super::backends::Backends;
-use super::{Gateways, listeners::CheckedListener};
+use super::{Gateways, listeners::CheckedListener, shadows};
 use crate::compiler::claims::Version;
 use crate::compiler::closures::GuardedRoute;
 use crate::compiler::lookups::Lookup;
@@ -247,6 +247,12 @@ pub(super) fn compile(
             set.routes.extend(routes.into_iter().map(placed));
         }
     }
+    for route in &set.routes {
+        let rivals = shadows::rivals_of(key.kind).iter();
+        for lookup in rivals.flat_map(|kind| shadows::lookups_for(*kind, route)) {
+            input.lookups.record(lookup);
+        }
+    }
     for gateway in missed {
         guarded.extend(unattached_guards(input, object, spec, gateway, gateways));
     }
@@ -399,6 +405,10 @@ fn guarded_routes(
         }
     };
     let mut guarded = Vec::new();
+    // No other route gets a connection that was meant for this one's port or name.
+    if key.kind.is_stream() {
+        return guarded;
+    }
     for rule in spec
         .rules
         .iter()
@@ -436,6 +446,13 @@ fn bound_filters(
         backends
             .unresolved
             .push(Problem::new(Reason::InvalidKind, field, why));
+        return None;
+    }
+    if !rule
+        .auth_services
+        .iter()
+        .all(|service| backends.can_ask(service, &field))
+    {
         return None;
     }
     bindings::salt_affinity(&mut filters, &object.uid);

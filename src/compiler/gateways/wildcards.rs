@@ -45,6 +45,9 @@ pub(in crate::compiler) struct Placed(HashMap<Place, Cost>);
 impl Placed {
     pub fn of(key: &ObjectKey, entry: &Entry) -> Self {
         let mut places = HashMap::new();
+        if key.kind.is_stream() {
+            return Self(places);
+        }
         let is_placed_alike =
             |a: &Route, b: &Route| a.placement == b.placement && a.hosts == b.hosts;
         let of_backends: HashMap<_, _> = entry

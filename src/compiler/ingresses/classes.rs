@@ -9,7 +9,7 @@ use crate::compiler::validate::{Checked, Ingress, IngressClass};
 use crate::model::{Kind, ObjectKey};
 
 /// The IngressClass that the chart makes.
-const USUAL_CLASS: &str = "pointsman";
+pub const USUAL_CLASS: &str = "pointsman";
 
 pub(super) struct Classes<'a> {
     input: &'a Input<'a>,

@@ -5,6 +5,8 @@ mod translated;
 mod translation;
 mod version;
 
+pub use classes::USUAL_CLASS;
+
 pub(super) use translation::Translation;
 
 use std::{
@@ -191,6 +193,7 @@ fn context<'a>(
         traefik_namespaces: settings.traefik_namespaces.as_deref(),
         allows_cross_namespace: input.settings.destinations.allow_cross_namespace,
         catch_all_namespaces: &settings.catch_all_namespaces,
+        passes_tls: settings.passes_tls,
         trusts_proxies: settings.trusts_proxies,
         keeps_underscores: input.settings.kept_headers.keeps_all(),
         default_certificate: input.settings.default_certificate.as_ref(),

@@ -170,10 +170,9 @@ fn report_closed_routes(table: &Table, verdicts: &mut Verdicts) {
         matches!(entry, Entry::Policy(_)) && entry.bindings().any(|it| it.fault.is_some())
     };
     let any_is_faulty = table.entries().values().any(is_faulty);
-    for (key, route) in table
-        .routes()
-        .filter(|(_, route)| any_is_faulty || route.policy_links.is_some())
-    {
+    for (key, route) in table.routes().filter(|(key, route)| {
+        any_is_faulty || route.policy_links.is_some() || key.kind.is_stream()
+    }) {
         if let Some(verdict) = verdicts.get_mut(key)
             && let Some(problem) = closing_problem(table, key, route)
             && !verdict.unresolved.contains(&problem)
@@ -198,7 +197,13 @@ fn closing_problem(table: &Table, key: &ObjectKey, route: &Route) -> Option<Prob
     let (applied, fault) = policies
         .iter()
         .find_map(|applied| Some((applied, applied.fault()?)))?;
-    let message = if applied.is_own {
+    let message = if key.kind.is_stream() {
+        let policy = match applied.is_own {
+            true => format!("the TrafficPolicy {:?}", applied.key.name),
+            false => "another namespace's TrafficPolicy".into(),
+        };
+        format!("is closed, as a guard of {policy} cannot run on it; only ip-allowlist can")
+    } else if applied.is_own {
         format!(
             "gets {}, as a plugin of the TrafficPolicy {:?} cannot run; see that object's status",
             Refusal::status(fault),

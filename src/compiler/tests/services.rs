@@ -62,7 +62,9 @@ fn a_port_is_found_by_name_or_number_and_brings_its_protocol() {
         let key = upstream(&mut cluster, "ns", json!({"service": "app", "port": port}));
         assert_eq!(
             cluster.message(&key),
-            format!("the Service \"app\" has no port {port}; use one of [80, 81, web, rpc]")
+            format!(
+                "the Service \"app\" has no port {port}; use one of [80, 81, web, rpc, 53/UDP]"
+            )
         );
     }
 

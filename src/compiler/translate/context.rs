@@ -58,6 +58,8 @@ pub struct Context<'a> {
     pub allows_cross_namespace: bool,
     /// Those that may serve every host that nothing else does.
     pub catch_all_namespaces: &'a [String],
+    /// Whether `ssl-passthrough` is turned on.
+    pub passes_tls: bool,
     /// Whether the gateway takes clients' addresses from a load balancer. `None` if that is not
     /// known.
     pub trusts_proxies: Option<bool>,

@@ -241,6 +241,7 @@ fn lose_the_rest(plan: &mut Plan) {
         response_headers: _,
         controller: _,
         fallback: _,
+        passes_tls: _,
     } = take(&mut plan.emulation);
     let mut lose = |is_lost: bool, loss, what: &str| {
         if is_lost {

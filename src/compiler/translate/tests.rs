@@ -86,6 +86,7 @@ impl Objects {
             traefik_namespaces: Some(&[]),
             allows_cross_namespace: false,
             catch_all_namespaces: &[],
+            passes_tls: false,
             trusts_proxies: None,
             keeps_underscores: false,
             default_certificate: None,

@@ -27,7 +27,7 @@ pub enum Checked {
     ListenerSet(Box<ListenerSet>),
     ReferenceGrant(Box<ReferenceGrant>),
     BackendTlsPolicy(Box<BackendTlsPolicy>),
-    /// An HTTPRoute or GRPCRoute.
+    /// A route of Gateway API.
     GatewayRoute(Box<GatewayRoute>),
 }
 
@@ -81,8 +81,16 @@ pub struct CheckedEndpoint {
 
 #[derive(Debug)]
 pub enum Dial {
+    /// A Service, by its port for UDP.
+    Udp {
+        name: Name,
+        port: u16,
+    },
     Url(UpstreamUrl),
-    Service { name: Name, port: Port },
+    Service {
+        name: Name,
+        port: Port,
+    },
 }
 
 #[derive(Debug)]
@@ -96,6 +104,7 @@ pub struct CheckedPlugin {
 pub struct CheckedTenant {
     pub parent: Option<Name>,
     pub limits: TenantLimits,
+    pub gateway_addresses: Vec<ipnet::IpNet>,
 }
 
 #[derive(Debug)]

@@ -18,6 +18,9 @@ use super::{Cost, PathTemplate, Pattern, Refusal, RequestTarget, is_default};
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", default)]
 pub struct Emulation {
+    /// It asks for its host's TLS connections, unread.
+    #[serde(skip_serializing_if = "is_default")]
+    pub passes_tls: bool,
     /// What a client gets that lacks the certificate which its host requires.
     #[serde(skip_serializing_if = "is_default")]
     pub without_certificate: Option<Return>,

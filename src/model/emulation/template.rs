@@ -395,7 +395,7 @@ impl<'a> Variables<'a> {
             Known::ReqId if !self.header("x-request-id").is_empty() => self.header("x-request-id"),
             Known::ReqId | Known::RequestId => format!("{:032x}", self.peer.request_id).into(),
             Known::SslClientVerify if !self.secure && certificate.is_none() => "".into(),
- Known::SslClientVerify => certificate.map_or("NONE", |_| "SUCCESS").into(),
+            Known::SslClientVerify => certificate.map_or("NONE", |_| "SUCCESS").into(),
             Known::SslClientSDn => certificate
                 .and_then(x509::subject)
                 .unwrap_or_default()

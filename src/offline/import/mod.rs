@@ -79,14 +79,15 @@ impl Input {
                 "traefik.io" | "traefik.containo.us",
                 "IngressRoute" | "IngressRouteTCP" | "IngressRouteUDP",
             )
-            | ("gateway.networking.k8s.io", "HTTPRoute" | "GRPCRoute") => {
-                self.routers.push(Original {
-                    namespace,
-                    name,
-                    value,
-                    origin,
-                })
-            }
+            | (
+                "gateway.networking.k8s.io",
+                "HTTPRoute" | "GRPCRoute" | "TLSRoute" | "TCPRoute" | "UDPRoute",
+            ) => self.routers.push(Original {
+                namespace,
+                name,
+                value,
+                origin,
+            }),
             _ => {}
         }
     }
@@ -157,7 +158,7 @@ impl Input {
                         spec,
                     });
                 }
-                "HTTPRoute" | "GRPCRoute" => findings
+                "HTTPRoute" | "GRPCRoute" | "TLSRoute" | "TCPRoute" | "UDPRoute" => findings
                     .push(original.left_out("kind", "needs no import; give it a Gateway of ours")),
                 _ => findings.push(original.left_out(
                     "kind",
@@ -191,6 +192,7 @@ impl Input {
             // Whoever imports them has read them.
             allows_cross_namespace: true,
             catch_all_namespaces: &[],
+            passes_tls: false,
             trusts_proxies: None,
             keeps_underscores: settings.kept_headers.keeps_all(),
             default_certificate: None,

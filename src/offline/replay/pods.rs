@@ -3,8 +3,8 @@
 use std::{borrow::Cow, collections::BTreeSet};
 
 use crate::model::{
-    Action, ClientCa, Details, Name, ObjectKey, Outcome, PORT_HEADER, Refusal, Request,
-    RequestHead, RequestTarget, Route, Rule, Table, VirtualHost,
+    Action, ClientCa, Details, Name, ObjectKey, Outcome, Refusal, Request, RequestHead,
+    RequestTarget, Route, Rule, Table, VirtualHost,
 };
 use crate::offline::report::{Guarded, Taken, bears_on};
 
@@ -45,7 +45,7 @@ impl<'a> Pods<'a> {
     /// The chart's come first.
     pub fn all_of(table: &'a Table) -> Vec<Self> {
         let gateways = table.gateways().into_iter().map(|gateway| {
-            let ports = table.listeners(gateway).map(|listener| Port {
+            let ports = table.http_listeners(gateway).map(|listener| Port {
                 number: listener.id.port,
                 secure: listener.secure,
             });
@@ -109,7 +109,7 @@ impl<'a> Pods<'a> {
         let mut listening = ports.iter().filter(|port| port.secure == request.secure);
         listening.find_map(|port| {
             let mut request = request.clone();
-            request.headers.insert(PORT_HEADER, port.number.into());
+            request.note_listener(port.number);
             decide(&request)
         })
     }

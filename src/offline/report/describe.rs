@@ -11,6 +11,7 @@ use crate::model::{
     FixedResponse, Forward, HashKey, LoadBalancer, PageSource, Policy, PolicyTarget, Redirect,
     RedirectPath, Rewrite, Route, SignInStep, find_filter,
 };
+use crate::model::{ClientValidation, ClientValidations, Listener, StreamMode, StreamPlace};
 
 const MAX_LISTED: usize = 5;
 
@@ -194,6 +195,65 @@ pub fn client_ca(authority: &ClientCa) -> String {
     format!("{need}, from the CAs in the Secret {}", authority.secret)
 }
 
+pub fn listener(listener: &Listener) -> String {
+    let Listener {
+        id,
+        secure,
+        certificates,
+        stream,
+    } = listener;
+    let scheme = stream.map_or(if *secure { "https" } else { "http" }, StreamMode::scheme);
+    let secrets = Vec::from_iter(certificates.iter().map(|(_, name)| name.to_string()));
+    let with = match stream {
+        Some(StreamMode::Passthrough) => ", passed through".into(),
+        _ if secrets.is_empty() => String::new(),
+        _ => format!(" with the Secret {}", list(&secrets)),
+    };
+    format!("{scheme}://{}:{}{with}", id.hostname, id.port)
+}
+
+/// CAs are named by their digest, so that a change of them shows.
+pub fn client_validations(all: &ClientValidations) -> impl Iterator<Item = String> {
+    let line = |place: String, validation: &Option<ClientValidation>| match validation {
+        Some(ClientValidation {
+            authorities,
+            has_fallback,
+        }) => {
+            let need = if *has_fallback {
+                "optional"
+            } else {
+                "required"
+            };
+            let digest = &crate::model::digest(authorities.as_bytes())[..6];
+            format!("{need} client certificates ({digest}) on {place}")
+        }
+        None => format!("no client certificates on {place}"),
+    };
+    let default = all
+        .default
+        .is_some()
+        .then(|| line("HTTPS".into(), &all.default));
+    let by_port = all
+        .by_port
+        .iter()
+        .map(move |(port, it)| line(format!("the port {port}"), it));
+    default.into_iter().chain(by_port)
+}
+
+/// Where a TCPRoute, TLSRoute or UDPRoute is served.
+pub fn stream_places(key: &ObjectKey, route: &Route) -> impl Iterator<Item = String> {
+    let gateway = route
+        .gateway()
+        .map(|it| format!(" of {it}"))
+        .unwrap_or_default();
+    StreamPlace::of(route).map(move |place| format!("{}{gateway}", place.url(key.kind)))
+}
+
+/// A sentence on backends, for a route that does not speak HTTP to them.
+pub fn for_streams(sentence: &str) -> String {
+    sentence.replace("https://", "").replace("http://", "")
+}
+
 fn backend_tls(tls: &BackendTls) -> String {
     let BackendTls {
         declared_by: _,
@@ -374,7 +434,8 @@ pub fn policy(policy: &Policy) -> String {
 pub fn setting(filter: &Filter) -> Option<Setting> {
     let (label, text) = match filter {
         Filter::Retry(retry) => {
-            let statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
+            let mut statuses: Vec<_> = retry.on_status.iter().map(u16::to_string).collect();
+            statuses.extend(retry.on_no_response.then(|| "no response".into()));
             let backoff = humantime::format_duration(retry.backoff);
             (
                 "retry",
@@ -386,6 +447,7 @@ pub fn setting(filter: &Filter) -> Option<Setting> {
             )
         }
         Filter::Emulation(emulation) => ("annotations", super::emulation::describe(emulation)),
+        Filter::ProxyProtocol(version) => ("PROXY header", version.to_string()),
         Filter::MaxRequestBody(bytes) => ("body limit", format!("{bytes} bytes")),
         Filter::Compress(_) => ("compression", "zstd, brotli or gzip".into()),
         Filter::BufferRequest(_) => ("buffering", "the whole body is read first".into()),
@@ -447,6 +509,7 @@ pub fn setting(filter: &Filter) -> Option<Setting> {
         | Filter::RequestHeaders(_)
         | Filter::AppendRequestHeaders(_)
         | Filter::Deadline(_)
+        | Filter::TryDeadline(_)
         | Filter::Connection(_)
         | Filter::HealthCheck(_)
         | Filter::AppendResponseHeaders(_)

@@ -135,7 +135,7 @@ pub struct Endpoint {
     /// The Host header that it gets.
     pub host: String,
     pub weight: u32,
-    /// `HTTP/2` or `HTTP/1.1`. Over TLS, the latter becomes HTTP/2 if the endpoint offers it.
+    /// `HTTP/2` or `HTTP/1.1`. Over TLS, the latter becomes HTTP/2 if the endpoint offers it. For a connection, `tcp`, `tls` or `udp`.
     pub protocol: &'static str,
 }
 
@@ -495,7 +495,7 @@ fn outcome(
 }
 
 /// With only the limits and the plugins.
-fn checked(chain: Option<&FilterChain>, reader: Reader<'_>) -> Explanation {
+pub(super) fn checked(chain: Option<&FilterChain>, reader: Reader<'_>) -> Explanation {
     let Some(chain) = chain else {
         return Explanation::default();
     };

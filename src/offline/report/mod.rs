@@ -1,6 +1,7 @@
 //! What a table does and how two differ, for people and programs. There is no I/O here, and no report holds a header's
 //! value, or of plugins' configs more than the changed values of a built-in guard.
 
+mod connection;
 pub mod describe;
 mod diff;
 mod emulation;
@@ -15,6 +16,7 @@ mod shadows;
 mod summary;
 mod values;
 
+pub use connection::{Connection, connection, explain_connection};
 pub use diff::{Change, ChangeKind, Diff, diff};
 pub use explain::{Explanation, explain, headers, near_miss, request};
 pub use guards::{DroppedGuard, Guarded, Taken, bears_on, dropped_guards, lost_guard};

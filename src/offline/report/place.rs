@@ -1,13 +1,15 @@
 //! Names the requests that two routes both match, with no word of a route that the reader may not see.
 
 use super::Visible;
-use crate::model::{EGRESS_ROOT, Host, Name, ObjectKey, PathMatch, Route};
+use crate::model::{EGRESS_ROOT, Host, Name, ObjectKey, PathMatch, PortId, Route};
 
 /// Where requests arrive.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entrance {
     /// The route's own host or wildcard that takes them.
     Host(Host),
+    /// Of a Gateway, for connections that are passed on unread.
+    Port(PortId),
     Egress {
         caller: Name,
         alias: Name,
@@ -35,7 +37,7 @@ impl Place {
     /// The namespace whose requests they are.
     pub fn tenant(&self) -> &Name {
         match &self.entrance {
-            Entrance::Host(_) => &self.object.namespace,
+            Entrance::Host(_) | Entrance::Port(_) => &self.object.namespace,
             Entrance::Egress { caller, .. } => caller,
         }
     }
@@ -55,6 +57,7 @@ impl Place {
             (Entrance::Host(own), Entrance::Host(host)) if own.covers_at_any_depth(host) => {
                 format!("{host}{path}")
             }
+            (Entrance::Port(port), _) => format!("the port {port}"),
             (Entrance::Host(own), _) => format!("{own}{path}"),
         }
     }

@@ -2,7 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use crate::model::{ClosedPlace, Destination, Entry, Name, ObjectKey, RequestTarget, Route, Table};
+use crate::model::{
+    ClosedPlace, Destination, Entry, Name, ObjectKey, RequestTarget, Route, StreamDecision,
+    StreamPlace, StreamRule, Streams, Table,
+};
 
 /// Stands for every method that no route names.
 const OTHER_METHOD: &str = "_";
@@ -165,6 +168,28 @@ pub fn each_affected_egress<'a>(
                 alias,
                 routes,
             });
+        }
+    }
+}
+
+/// Calls `each` for every port and name whose route for TCP, TLS or UDP differs between the tables.
+pub fn each_changed_stream(
+    tables: [&Table; 2],
+    mut each: impl FnMut(&StreamPlace, [Option<&StreamRule>; 2]),
+) {
+    for gateway in tables[0].gateways().union(&tables[1].gateways()) {
+        let sides = tables.map(|table| (table, Streams::of(table, gateway)));
+        let [before, after] = sides.each_ref().map(|(_, streams)| streams.places());
+        for place in before.union(&after) {
+            let rules = sides.each_ref().map(|(table, streams)| {
+                match streams.decide(*table, place.port, place.name.as_str()) {
+                    StreamDecision::Route(rule) => Some(rule),
+                    _ => None,
+                }
+            });
+            if rules[0] != rules[1] {
+                each(place, rules);
+            }
         }
     }
 }

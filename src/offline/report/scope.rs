@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::Visible;
-use crate::model::{ObjectKey, PORT_HEADER, Request, Table};
+use crate::model::{ObjectKey, Request, Table};
 
 /// The table as those pods serve it, and the request as their proxy sees it. Unless `gateway` says which, they are the
 /// first that have a route for it.
@@ -20,10 +20,10 @@ pub fn scoped(
     let port: u16 = written.unwrap_or(if request.secure { 443 } else { 80 });
     let on = |gateway: &ObjectKey| {
         table
-            .listeners(gateway)
+            .http_listeners(gateway)
             .find(|listener| listener.id.port == port && listener.secure == request.secure)?;
         let mut request = request.clone();
-        request.headers.insert(PORT_HEADER, port.into());
+        request.note_listener(port);
         Some((table.served_by(Some(gateway)), request))
     };
     match gateway {

@@ -56,6 +56,7 @@ fn rows(explanation: &Explanation) -> Vec<Row> {
     }
     for endpoint in &explanation.endpoints {
         let mut text = match endpoint.host.as_str() {
+            _ if !endpoint.protocol.starts_with("HTTP") => endpoint.url.clone(),
             "" => format!("{} with the caller's Host", endpoint.url),
             host => format!("{} with Host {host}", endpoint.url),
         };

@@ -229,6 +229,7 @@ impl Change {
     /// routing, unless objects of that project have been served, as `was_served` says.
     pub fn is_list(&self, was_served: impl Fn(Kind) -> bool) -> bool {
         match self {
+            Self::Objects(kind, Delta::Refused) if kind.is_stream() => return !was_served(*kind),
             Self::Objects(kind, Delta::Refused) if kind.is_gateway_api() => {
                 return !was_served(Kind::Gateway);
             }

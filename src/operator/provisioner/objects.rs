@@ -5,8 +5,8 @@ use std::net::SocketAddr;
 use serde_json::{Value, json};
 
 use crate::compiler::Workload;
-use crate::model::{Engine, ObjectKey, digest, native_pod_port};
-use crate::render::{ListenerPort, listener_ports};
+use crate::model::{Engine, ObjectKey, PortId, PortUse, Transport, digest};
+use crate::render::{ListenerPort, NO_LISTENER, listener_ports, proxy_ports};
 
 pub const TEMPLATE_NAME: &str = "pointsman-gateway-template";
 /// On each object, with the name that they share. As an annotation it has the Gateway's namespace and name.
@@ -59,6 +59,11 @@ pub fn objects(
         metadata["ownerReferences"] = json!([{"apiVersion": "v1", "kind": "ConfigMap", "name": TEMPLATE_NAME, "uid": owner_uid}]);
         if is_service && let Some(Value::Object(spec)) = object.get_mut("spec") {
             spec.insert("ports".into(), exposure.service_ports.clone().into());
+            if let Some(address) = workload.address.granted
+                && spec.get("type").is_some_and(|it| it == "LoadBalancer")
+            {
+                spec.insert("loadBalancerIP".into(), address.to_string().into());
+            }
         }
         object
             .pointer_mut("/spec/template/metadata")
@@ -82,22 +87,31 @@ struct Exposure {
 impl Exposure {
     fn of_proxy(workload: &Workload) -> Self {
         let [http, https] = [8080, 8443].map(|port| SocketAddr::from(([0; 4], port)));
-        let ports = listener_ports(&workload.ports, http, https);
-        let listeners = ports
-            .iter()
-            .map(|it| format!("{}:{}", it.port, protocol(it.secure)));
-        let mut flags = vec![format!(
-            "--listeners={}",
-            Vec::from_iter(listeners).join(",")
-        )];
+        let mut ports = listener_ports(&proxy_ports(&workload.ports), http, https);
+        ports.retain(|it| it.port != NO_LISTENER);
+        let protocol = |it: &ListenerPort| if it.secure { "https" } else { "http" };
+        let listeners = Vec::from_iter(
+            ports
+                .iter()
+                .map(|it| format!("{}:{}", it.port, protocol(it))),
+        );
+        let mut flags = Vec::new();
+        if !listeners.is_empty() {
+            flags.push(format!("--listeners={}", listeners.join(",")));
+        }
         let secure = ports.iter().find(|it| it.secure);
         flags.extend(secure.map(|it| format!("--public-https-port={}", it.port)));
-        // By name, a port leads only to pods that have that listener, also while they are being replaced.
-        let name = |it: &ListenerPort| port_name(it.port, it.secure);
-        let of_service = |it| json!({"name": name(it), "port": it.port, "targetPort": name(it)});
-        let of_proxy = |it| json!({"name": name(it), "containerPort": it.address.port()});
+        let of_proxy = |it: &ListenerPort| json!({"name": format!("{}-{}", protocol(it), it.port), "containerPort": it.address.port()});
+        let of_service = |(&port, &port_use): (&PortId, &PortUse)| {
+            let mut exposed = service_port(port, port_use);
+            // By name, a port leads only to pods that have that listener, also while they are being replaced.
+            if !port_use.needs_agent() {
+                exposed["targetPort"] = exposed["name"].clone();
+            }
+            exposed
+        };
         Self {
-            service_ports: ports.iter().map(of_service).collect(),
+            service_ports: workload.ports.iter().map(of_service).collect(),
             proxy_ports: Some(ports.iter().map(of_proxy).collect()),
             flags,
         }
@@ -105,9 +119,11 @@ impl Exposure {
 
     /// Nothing in the pod names a listener, so none replaces it.
     fn of_native(workload: &Workload) -> Self {
-        let of_service = |(&port, &secure)| json!({"name": port_name(port, secure), "port": port, "targetPort": native_pod_port(port)});
+        let ports = workload.ports.iter();
         Self {
-            service_ports: workload.ports.iter().map(of_service).collect(),
+            service_ports: ports
+                .map(|(port, port_use)| service_port(*port, *port_use))
+                .collect(),
             proxy_ports: None,
             flags: Vec::new(),
         }
@@ -134,12 +150,20 @@ impl Exposure {
     }
 }
 
-fn protocol(secure: bool) -> &'static str {
-    if secure { "https" } else { "http" }
-}
-
-fn port_name(port: u16, secure: bool) -> String {
-    format!("{}-{port}", protocol(secure))
+/// It leads to the agent.
+fn service_port(port: PortId, port_use: PortUse) -> Value {
+    let prefix = match port_use {
+        PortUse::Http => "http",
+        PortUse::Https | PortUse::MutualHttps => "https",
+        PortUse::Tls => "tls",
+        PortUse::Tcp => "tcp",
+        PortUse::Udp => "udp",
+    };
+    let protocol = match port.transport {
+        Transport::Tcp => "TCP",
+        Transport::Udp => "UDP",
+    };
+    json!({"name": format!("{prefix}-{}", port.number), "protocol": protocol, "port": port.number, "targetPort": port.in_pod()})
 }
 
 /// The template's own labels and annotations win, as policies and selectors go by them.

@@ -274,8 +274,9 @@ impl AgentAcks<'_> {
                 .workloads
                 .get(gateway)
                 .map(|workload| &workload.ports);
-            agents()
-                .any(|(ack, _)| ack.gateway.as_ref() == Some(gateway) && Some(&ack.ports) == ports)
+            agents().any(|(ack, _)| {
+                ack.gateway.as_ref() == Some(gateway) && ports.is_some_and(|it| ack.listens_on(it))
+            })
         };
         let rejection = agents().find_map(|(ack, serving)| {
             let why = if is_behind(serving) {

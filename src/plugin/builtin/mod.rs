@@ -24,6 +24,7 @@ use serde_json::Value;
 
 use self::config_check::{ConfigCheck, Needs};
 use self::definition::Builtin;
+pub use self::simple::allows_address;
 pub use self::value_facts::{SecretFault, ValueFacts};
 use super::call::Stop;
 use super::context::PluginContext;

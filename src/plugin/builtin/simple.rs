@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
-use crate::model::Refusal;
+use crate::model::{Binding, Refusal};
 use crate::plugin::{Denial, call::joined};
 
 #[derive(Deserialize, JsonSchema)]
@@ -186,4 +186,10 @@ impl Builtin for RequestId {
         let id = sent.unwrap_or_else(|| uuid::Uuid::new_v4().to_string().into_bytes());
         call.change(self.header(), &id).map_err(Stop::broken)
     }
+}
+
+/// Whether `binding` is an allowlist that lets the client in.
+pub fn allows_address(binding: &Binding, client: IpAddr) -> bool {
+    let allowlist = IpAllowlist::deserialize(&*binding.config);
+    binding.runs_on_streams() && allowlist.is_ok_and(|it| it.allows(client))
 }

@@ -16,9 +16,10 @@ use hyper::client::conn::{TrySendError, http1, http2};
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio_rustls::{TlsConnector, client::TlsStream};
+use tokio_util::either::Either;
 use tower::ServiceExt;
 
 use super::tls::{TlsConfig, TlsConfigs};
@@ -144,6 +145,11 @@ impl Peer {
         sockets + self.tls.as_ref().map_or(0, |_| 2 * TLS_BUFFER_BYTES)
     }
 
+    /// For a client that speaks TLS with the backend itself.
+    pub fn without_tls(self) -> Self {
+        Self { tls: None, ..self }
+    }
+
     fn socket_buffer_bytes(&self) -> usize {
         let is_near = |address: &SocketAddr| match address.ip() {
             IpAddr::V4(address) => address.is_private() || address.is_loopback(),
@@ -187,6 +193,44 @@ impl Peer {
             }
         })
     }
+}
+
+impl PeerTls {
+    async fn secure(&self, socket: Socket) -> io::Result<TlsStream<Socket>> {
+        let name = ServerName::try_from(self.name.to_string()).map_err(io::Error::other)?;
+        let connector = TlsConnector::from(self.config.config.clone());
+        let mut socket = connector.connect(name, socket).await?;
+        let (_, session) = socket.get_mut();
+        session.set_buffer_limit(Some(TLS_BUFFER_BYTES));
+        Ok(socket)
+    }
+}
+
+/// For bytes that are passed on unread. `prelude` is sent before anything else.
+pub async fn connect_stream(
+    peer: &Peer,
+    prelude: &[u8],
+) -> io::Result<Either<Socket, Box<TlsStream<Socket>>>> {
+    let connecting = Box::pin(async {
+        let mut socket = Socket::new(peer.dial().await?, AfterReset::Fail);
+        socket.write_all(prelude).await?;
+        Ok(match &peer.tls {
+            Some(tls) => Either::Right(Box::new(tls.secure(socket).await?)),
+            None => Either::Left(socket),
+        })
+    });
+    tokio::time::timeout(TIMEOUT, connecting).await?
+}
+
+/// `buffer_bytes` is what the kernel is asked to hold of the replies.
+pub fn connect_datagrams(peer: &Peer, buffer_bytes: usize) -> io::Result<UdpSocket> {
+    let address = *peer.addresses.first().ok_or(io::ErrorKind::NotFound)?;
+    let domain = socket2::Domain::for_address(address);
+    let socket = socket2::Socket::new(domain, socket2::Type::DGRAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.set_recv_buffer_size(buffer_bytes)?;
+    socket.connect(&address.into())?;
+    UdpSocket::from_std(socket.into())
 }
 
 /// Whether the destination rules are why there is no peer.
@@ -241,15 +285,11 @@ pub async fn connect<B: SendBody>(peer: &Peer) -> io::Result<Connection<B>> {
     // Boxed, as a handshake is large and most requests make none.
     let connecting = Box::pin(async {
         let socket = Socket::new(peer.dial().await?, AfterReset::Discard);
-        let Some(PeerTls { name, config }) = &peer.tls else {
+        let Some(tls) = &peer.tls else {
             return handshake(socket, peer.protocol, Scheme::HTTP).await;
         };
-        let name = ServerName::try_from(name.to_string()).map_err(io::Error::other)?;
-        let mut socket = TlsConnector::from(config.config.clone())
-            .connect(name, socket)
-            .await?;
-        let (_, session) = socket.get_mut();
-        session.set_buffer_limit(Some(TLS_BUFFER_BYTES));
+        let socket = tls.secure(socket).await?;
+        let (_, session) = socket.get_ref();
         let protocol = match session.alpn_protocol() {
             Some(b"h2") => peer.protocol,
             _ => Protocol::Http1,

@@ -8,5 +8,8 @@ mod tls;
 mod tunnel;
 
 pub use client::{BackendClient, Buffers, Exchange, gateway_timeout};
-pub use dial::{Dialer, MAX_HEADER_BYTES, MAX_HEADERS, MAX_STREAMS, Peer, STREAM_WINDOW, connect};
-pub use tunnel::TunnelEnd;
+pub use dial::{
+    Dialer, MAX_HEADER_BYTES, MAX_HEADERS, MAX_STREAMS, Peer, STREAM_WINDOW, connect,
+    connect_datagrams, connect_stream,
+};
+pub use tunnel::{Transferred, TunnelEnd, copy_charged};

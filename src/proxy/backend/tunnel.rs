@@ -1,9 +1,10 @@
-//! Joins two connections after an upgrade, as for a WebSocket.
+//! Joins two connections, as for a WebSocket or a TCPRoute.
 
 use std::{
     io,
     pin::Pin,
     sync::Arc,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     task::{Context, Poll},
 };
 
@@ -30,29 +31,68 @@ pub async fn join(
     let Ok((client, backend)) = tokio::try_join!(client, backend) else {
         return;
     };
+    let [client, backend] = [client, backend].map(TokioIo::new);
+    copy_charged(
+        client,
+        backend,
+        tenant,
+        stalled_bytes,
+        &Transferred::default(),
+    )
+    .await;
+}
+
+/// The bytes that have been written so far.
+#[derive(Default)]
+pub struct Transferred {
+    to_client: AtomicU64,
+    to_backend: AtomicU64,
+}
+
+impl Transferred {
+    pub fn to_client(&self) -> u64 {
+        self.to_client.load(Relaxed)
+    }
+
+    pub fn in_all(&self) -> u64 {
+        self.to_client() + self.to_backend.load(Relaxed)
+    }
+}
+
+/// It ends once both sides have, or one has failed.
+pub async fn copy_charged(
+    client: impl AsyncRead + AsyncWrite + Unpin,
+    backend: impl AsyncRead + AsyncWrite + Unpin,
+    tenant: Tenant,
+    stalled_bytes: usize,
+    transferred: &Transferred,
+) {
     let direction = || Arc::new(Mutex::new(StallCharge::new(tenant.clone(), stalled_bytes)));
     let upward = direction();
     let downward = direction();
     let mut client = Charged {
-        stream: TokioIo::new(client),
+        stream: client,
+        written: &transferred.to_client,
         incoming: upward.clone(),
         outgoing: downward.clone(),
     };
     let mut backend = Charged {
-        stream: TokioIo::new(backend),
+        stream: backend,
+        written: &transferred.to_backend,
         incoming: downward,
         outgoing: upward,
     };
     let _ = tokio::io::copy_bidirectional(&mut client, &mut backend).await;
 }
 
-struct Charged<S> {
+struct Charged<'a, S> {
     stream: S,
+    written: &'a AtomicU64,
     incoming: Arc<Mutex<StallCharge>>,
     outgoing: Arc<Mutex<StallCharge>>,
 }
 
-impl<S: AsyncRead + Unpin> AsyncRead for Charged<S> {
+impl<S: AsyncRead + Unpin> AsyncRead for Charged<'_, S> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -68,7 +108,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Charged<S> {
     }
 }
 
-impl<S: AsyncWrite + Unpin> AsyncWrite for Charged<S> {
+impl<S: AsyncWrite + Unpin> AsyncWrite for Charged<'_, S> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
@@ -82,6 +122,9 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Charged<S> {
                 .map(|error| Err(io::Error::other(error)));
         }
         stall.moved();
+        if let Poll::Ready(Ok(length)) = written {
+            self.written.fetch_add(length as u64, Relaxed);
+        }
         written
     }
 

@@ -137,6 +137,17 @@ impl Choice<'_> {
     }
 }
 
+/// A place at random. `None` if all weights are 0.
+pub fn by_weight(mut weights: impl Iterator<Item = u64> + Clone) -> Option<usize> {
+    let total: u64 = weights.clone().sum();
+    let point = fastrand::u64(..total.max(1));
+    let mut so_far = 0;
+    weights.position(|weight| {
+        so_far += weight;
+        so_far > point
+    })
+}
+
 /// `None` if the request lacks that part.
 fn hash_key(part: &HashKey, request: &AdmittedRequest) -> Option<u64> {
     Some(match part {

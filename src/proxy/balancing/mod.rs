@@ -4,5 +4,5 @@ mod choice;
 mod concurrency;
 mod pods;
 
-pub use choice::{Balancer, Choice};
+pub use choice::{Balancer, Choice, by_weight};
 pub use concurrency::ConcurrencyLimits;

@@ -1,5 +1,6 @@
 //! Bodies on their way through.
 
+pub mod deadline;
 mod paced;
 mod request;
 

@@ -2,22 +2,22 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
 use axum::{body::Body, response::IntoResponse};
 use futures::future::BoxFuture;
 use http::{Response, StatusCode, Version, header, request::Parts};
 use hyper::body::Body as _;
-use ipnet::IpNet;
 
 use super::forwarding::{self, Peer};
 use super::port::{Port, Purpose};
 use super::proxy_protocol;
-use super::tls::{Session, Tls};
-use crate::model::Refusal;
+use super::shared::Shared;
+use super::stream_listener::StreamListener;
+use super::tls::{Session, Verified};
+use crate::model::{Refusal, Streams, bare_host};
 use crate::proxy::arrival::{Arrival, ClientConnection, Downstream, Entrance};
 use crate::proxy::body::RequestBody;
+use crate::proxy::direct;
 use crate::proxy::server::{Accepted, Activity, Handler, Hints, HttpSettings, Stream, serve_http};
-use crate::proxy::{Relay, direct};
 use crate::render::{PROOF_DOMAIN, PROOF_STATUS};
 
 const HTTP: HttpSettings = HttpSettings {
@@ -29,21 +29,14 @@ const HTTP: HttpSettings = HttpSettings {
     stream_window: 128 * 1024,
 };
 
-/// What all connections have in common.
-pub struct Shared {
-    pub relay: Arc<Relay>,
-    pub tls: Tls,
-    pub trusted_proxies: Vec<IpNet>,
-    pub proxy_protocol: bool,
-    pub proof: ArcSwapOption<String>,
-}
-
 struct Client {
     shared: Arc<Shared>,
     port: Arc<Port>,
     activity: Arc<Activity>,
     peer: Peer,
     session: Option<Session>,
+    /// Only on a Gateway.
+    server_name: Option<Box<str>>,
 }
 
 /// A request that the edge responds to by itself.
@@ -70,17 +63,31 @@ async fn open(
         Purpose::Egress => &[],
         _ => shared.trusted_proxies.as_slice(),
     };
-    let mut address = accepted.peer.ip().to_canonical();
+    let mut proxied = None;
+    let address = accepted.peer.ip().to_canonical();
     if shared.proxy_protocol && trusted.iter().any(|range| range.contains(&address)) {
-        address = proxy_protocol::read(&mut accepted)
-            .await
-            .ok()?
-            .unwrap_or(address);
+        proxied = proxy_protocol::read(&mut accepted).await.ok()?;
     }
+    let address = proxied.map_or(address, |it| it.source.ip().to_canonical());
     let peer = Peer::new(address, trusted);
+    let listener_port = port.purpose.listener_port();
+    let is_https_of_chart = port.purpose == Purpose::Ingress { secure: true };
+    if let Some(number) = listener_port.or(is_https_of_chart.then_some(Streams::HTTPS_PORT)) {
+        let listener = StreamListener {
+            shared: &shared,
+            port: &port,
+            number,
+            proxied,
+        };
+        accepted = listener.take_unless_http(accepted).await?;
+    }
     let mut session = None;
-    let stream = if port.is_secure() {
-        let stream = shared.tls.accept(accepted).await.ok()?;
+    let mut server_name = None;
+    let stream = if port.purpose.is_secure() {
+        let stream = shared.tls.accept(accepted, listener_port).await.ok()?;
+        let (_, connection) = stream.socket.get_ref();
+        let name = connection.server_name().filter(|_| listener_port.is_some());
+        server_name = name.map(|name| bare_host(name).into());
         session = Some(stream.session);
         Stream::Right(stream.socket)
     } else {
@@ -92,6 +99,7 @@ async fn open(
         activity,
         peer,
         session,
+        server_name,
     };
     Some((stream, Arc::new(client)))
 }
@@ -131,18 +139,21 @@ impl Client {
         if !self.port.has_routes() {
             return Err(self.last(Refusal::RouteNotFound));
         }
-        let certificate = match &self.session {
+        if self.is_misdirected(name) {
+            return Err(Stop::Refused(Refusal::MisdirectedRequest));
+        }
+        let verified = match &self.session {
             Some(session) => self
                 .shared
                 .tls
-                .client_certificate(session, name)
+                .client_certificate(session, self.port.purpose.listener_port(), name)
                 .map_err(|refusal| self.last(refusal))?,
-            None => None,
+            None => Verified::default(),
         };
         let headers = &mut head.headers;
         forwarding::drop_hop_headers(headers);
         let is_looping = forwarding::count_hop(headers);
-        let scheme = if self.port.is_secure() {
+        let scheme = if self.port.purpose.is_secure() {
             "https"
         } else {
             "http"
@@ -160,13 +171,31 @@ impl Client {
             },
             client,
             listener_port: self.port.listener_port.clone(),
-            certificate,
+            certificate: verified.by_host,
+            listener_certificate: verified.by_port,
             is_looping,
             window_bytes: body.size_hint().exact().unwrap_or(window).min(window) as usize,
             downstream: Downstream {
                 connection: Some(ClientConnection::Accepted(self.activity.number)),
                 hints,
             },
+        })
+    }
+
+    /// A browser sends a request on any connection whose certificate has its host.
+    fn is_misdirected(&self, host: &str) -> bool {
+        let Some((name, port)) = self
+            .server_name
+            .as_ref()
+            .zip(self.port.purpose.listener_port())
+        else {
+            return false;
+        };
+        let table = self.shared.relay.table();
+        table.as_deref().is_some_and(|table| {
+            table
+                .streams()
+                .is_misdirected(table, port.into(), name, &bare_host(host))
         })
     }
 

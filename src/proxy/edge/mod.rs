@@ -2,27 +2,34 @@
 //! before handing a request over.
 
 mod certificates;
+mod client_ca;
 mod client_connection;
+mod client_hello;
 mod forwarding;
 mod port;
 mod proxy_protocol;
+mod shared;
+mod stream_listener;
 mod tls;
 
 pub use certificates::{Certificate, Certificates};
+pub use client_ca::Admits;
 pub use port::{OpenPort, Purpose};
-pub use tls::{ClientCa, Tls};
+pub use tls::{ClientCa, ClientCas, Tls};
 
 use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use arc_swap::ArcSwapOption;
 use ipnet::IpNet;
 use prometheus_client::registry::Registry;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
 
 use super::Relay;
 use super::server::{Bounds, Connections, accept_all};
-use client_connection::Shared;
-use port::Port;
+use super::streams::serve_udp;
+use crate::model::{PortId, Transport};
+use port::{Accepting, Port};
+use shared::Shared;
 
 pub struct Settings {
     pub trusted_proxies: Vec<IpNet>,
@@ -94,6 +101,9 @@ impl Edge {
 
     /// Must be called within the runtime.
     pub fn open(&self, address: SocketAddr, purpose: Purpose) -> io::Result<OpenPort> {
+        if let Purpose::Udp { port } = purpose {
+            return self.open_udp(address, port);
+        }
         let listener = port::bind(address)?;
         let address = listener.local_addr()?;
         let port = Arc::new(Port::new(purpose));
@@ -109,8 +119,30 @@ impl Edge {
         Ok(OpenPort::new(
             address,
             port,
-            AbortOnDropHandle::new(accepting),
+            Accepting::Connections(AbortOnDropHandle::new(accepting)),
         ))
+    }
+
+    fn open_udp(&self, address: SocketAddr, number: u16) -> io::Result<OpenPort> {
+        let socket = port::bind_udp(address)?;
+        let address = socket.local_addr()?;
+        let relay = &self.shared.relay;
+        let id = PortId {
+            number,
+            transport: Transport::Udp,
+        };
+        let draining = CancellationToken::new();
+        let accepting = Accepting::Datagrams {
+            task: relay.tasks.spawn(serve_udp(
+                relay.streams.clone(),
+                socket,
+                id,
+                draining.clone(),
+            )),
+            _draining: draining.drop_guard(),
+        };
+        let port = Arc::new(Port::new(Purpose::Udp { port: number }));
+        Ok(OpenPort::new(address, port, accepting))
     }
 
     /// Ends once the requests under way have. Stop the ports first.

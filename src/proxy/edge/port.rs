@@ -10,8 +10,9 @@ use std::{
 
 use http::HeaderValue;
 use socket2::{Domain, Socket, TcpKeepalive, Type};
-use tokio::net::TcpListener;
-use tokio_util::task::AbortOnDropHandle;
+use tokio::net::{TcpListener, UdpSocket};
+use tokio::task::JoinHandle;
+use tokio_util::{sync::DropGuard, task::AbortOnDropHandle};
 
 const BACKLOG: i32 = 4096;
 /// Finds the clients that have vanished under a silent WebSocket or stream.
@@ -30,6 +31,12 @@ pub enum Purpose {
         port: u16,
         secure: bool,
     },
+    Tcp {
+        port: u16,
+    },
+    Udp {
+        port: u16,
+    },
     /// It has no routes, and serves the agent's own proofs.
     Proofs {
         secure: bool,
@@ -47,28 +54,44 @@ pub struct Port {
 pub struct OpenPort {
     pub address: SocketAddr,
     port: Arc<Port>,
-    accepting: AbortOnDropHandle<()>,
+    accepting: Accepting,
+}
+
+pub(super) enum Accepting {
+    Connections(AbortOnDropHandle<()>),
+    /// Flows need the port's socket, so its task lasts until they have ended.
+    Datagrams {
+        task: JoinHandle<()>,
+        _draining: DropGuard,
+    },
+}
+
+impl Purpose {
+    pub fn is_secure(self) -> bool {
+        match self {
+            Self::Ingress { secure } | Self::Listener { secure, .. } | Self::Proofs { secure } => {
+                secure
+            }
+            Self::Tcp { .. } | Self::Udp { .. } | Self::Egress => false,
+        }
+    }
+
+    /// On a Gateway, the port that clients see.
+    pub fn listener_port(self) -> Option<u16> {
+        match self {
+            Self::Listener { port, .. } | Self::Tcp { port } | Self::Udp { port } => Some(port),
+            _ => None,
+        }
+    }
 }
 
 impl Port {
     pub fn new(purpose: Purpose) -> Self {
-        let listener_port = match purpose {
-            Purpose::Listener { port, .. } => Some(port.into()),
-            _ => None,
-        };
+        let listener_port = purpose.listener_port().map(Into::into);
         Self {
             purpose,
             listener_port,
             is_removed: AtomicBool::new(false),
-        }
-    }
-
-    pub fn is_secure(&self) -> bool {
-        match self.purpose {
-            Purpose::Ingress { secure }
-            | Purpose::Listener { secure, .. }
-            | Purpose::Proofs { secure } => secure,
-            Purpose::Egress => false,
         }
     }
 
@@ -78,11 +101,7 @@ impl Port {
 }
 
 impl OpenPort {
-    pub(super) fn new(
-        address: SocketAddr,
-        port: Arc<Port>,
-        accepting: AbortOnDropHandle<()>,
-    ) -> Self {
+    pub(super) fn new(address: SocketAddr, port: Arc<Port>, accepting: Accepting) -> Self {
         Self {
             address,
             port,
@@ -98,8 +117,12 @@ impl OpenPort {
     /// other listeners. Afterwards its address is free.
     pub async fn remove(self) {
         self.port.is_removed.store(true, SeqCst);
-        self.accepting.abort();
-        let _ = self.accepting.await;
+        let task = match self.accepting {
+            Accepting::Connections(task) => task.detach(),
+            Accepting::Datagrams { task, .. } => task,
+        };
+        task.abort();
+        let _ = task.await;
     }
 }
 
@@ -120,4 +143,14 @@ pub fn bind(address: SocketAddr) -> io::Result<TcpListener> {
     socket.bind(&address.into())?;
     socket.listen(BACKLOG)?;
     TcpListener::from_std(socket.into())
+}
+
+pub fn bind_udp(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
+    socket.set_nonblocking(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    UdpSocket::from_std(socket.into())
 }

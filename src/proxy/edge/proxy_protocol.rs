@@ -1,17 +1,18 @@
 //! The PROXY header with which a load balancer may start a connection.
 
-use std::{io, net::IpAddr};
+use std::io;
 
 use bytes::{Buf, BytesMut};
 use proxy_header::{Error, ParseConfig, ProxyHeader};
 use tokio::io::AsyncReadExt;
 
 use crate::proxy::server::Accepted;
+use crate::proxy::streams::Ends;
 
 const MAX_HEADER_BYTES: usize = 4096;
 
-/// The client that the header names. Without a header, all that was read stays to be read again.
-pub async fn read(socket: &mut Accepted) -> io::Result<Option<IpAddr>> {
+/// The connection that the header names. Without a header, all that was read stays to be read again.
+pub async fn read(socket: &mut Accepted) -> io::Result<Option<Ends>> {
     let config = ParseConfig {
         include_tlvs: false,
         allow_v1: true,
@@ -24,7 +25,10 @@ pub async fn read(socket: &mut Accepted) -> io::Result<Option<IpAddr>> {
         }
         match ProxyHeader::parse(&read, config) {
             Ok((header, length)) => {
-                let client = header.proxied_address().map(|it| it.source.ip());
+                let client = header.proxied_address().map(|it| Ends {
+                    source: it.source,
+                    destination: it.destination,
+                });
                 read.advance(length);
                 break client;
             }
@@ -35,5 +39,5 @@ pub async fn read(socket: &mut Accepted) -> io::Result<Option<IpAddr>> {
     if !read.is_empty() {
         socket.unread = read.freeze();
     }
-    Ok(client.map(|address| address.to_canonical()))
+    Ok(client)
 }

@@ -4,15 +4,16 @@ use std::{io, sync::Arc};
 
 use arc_swap::ArcSwap;
 use foldhash::HashMap;
-use rustls::pki_types::{CertificateDer, UnixTime, pem::PemObject};
+use rustls::pki_types::CertificateDer;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{
     Acceptor, ClientHello, NoServerSessionStorage, ResolvesServerCert, WebPkiClientVerifier,
 };
-use rustls::{CipherSuite, RootCertStore, ServerConfig, SignatureScheme, sign::CertifiedKey};
-use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
+use rustls::{CipherSuite, ServerConfig, SignatureScheme, sign::CertifiedKey};
+use tokio_rustls::{LazyConfigAcceptor, TlsAcceptor, server::TlsStream};
 
 use super::certificates::Certificates;
+use super::client_ca::{Admits, Verifier};
 use crate::model::{Host, Refusal, TlsVersion, bare_host};
 use crate::proxy::server::Accepted;
 
@@ -23,12 +24,21 @@ pub struct Tls {
     min_version: TlsVersion,
     certificates: Arc<Resolver>,
     usual: Arc<ServerConfig>,
-    /// Of the hosts that ask their clients for a certificate.
-    client_cas: ArcSwap<HashMap<Host, Arc<ClientCa>>>,
+    /// It offers no protocol, as the gateway does not know what the backend speaks.
+    for_streams: Arc<ServerConfig>,
+    client_cas: ArcSwap<ClientCas>,
+}
+
+/// Who asks clients for a certificate.
+#[derive(Default)]
+pub struct ClientCas {
+    pub by_host: HashMap<Host, Arc<ClientCa>>,
+    /// A port whose CAs cannot be used has `None`, and lets nobody in.
+    pub by_port: HashMap<u16, Option<Arc<ClientCa>>>,
 }
 
 pub struct ClientCa {
-    verifier: Arc<dyn ClientCertVerifier>,
+    verifier: Arc<Verifier>,
     config: Arc<ServerConfig>,
 }
 
@@ -41,10 +51,30 @@ pub struct Secured {
 pub struct Session(Option<Box<Asked>>);
 
 struct Asked {
-    host: Host,
+    /// `None` if its port has asked.
+    host: Option<Host>,
     by: Arc<ClientCa>,
     /// Empty if the client has shown none.
     chain: Vec<CertificateDer<'static>>,
+    is_trusted: bool,
+}
+
+/// The client's certificate as DER, for each who has verified it.
+#[derive(Default)]
+pub struct Verified {
+    pub by_host: Option<Arc<[u8]>>,
+    pub by_port: Option<Arc<[u8]>>,
+}
+
+impl Asked {
+    /// The CAs may have changed since the handshake.
+    fn verified_by(&self, authority: &Arc<ClientCa>) -> Option<Arc<[u8]>> {
+        let is_trusted = match Arc::ptr_eq(authority, &self.by) {
+            true => self.is_trusted,
+            false => authority.verifier.trusts(&self.chain),
+        };
+        Some(self.chain.first().filter(|_| is_trusted)?.as_ref().into())
+    }
 }
 
 #[derive(Debug)]
@@ -88,12 +118,19 @@ impl Tls {
         let certificates = Arc::new(Resolver(ArcSwap::from_pointee(certificates)));
         let no_client_auth = WebPkiClientVerifier::no_client_auth();
         let mut usual = config(min_version, certificates.clone(), no_client_auth)?;
+        let mut for_streams = config(
+            min_version,
+            certificates.clone(),
+            WebPkiClientVerifier::no_client_auth(),
+        )?;
+        for_streams.alpn_protocols.clear();
         // Its keys are this pod's own, and change every six hours.
         usual.ticketer = rustls::crypto::aws_lc_rs::Ticketer::new()?;
         Ok(Self {
             min_version,
             certificates,
             usual: Arc::new(usual),
+            for_streams: Arc::new(for_streams),
             client_cas: ArcSwap::default(),
         })
     }
@@ -102,18 +139,12 @@ impl Tls {
         self.certificates.0.store(Arc::new(certificates));
     }
 
-    pub fn set_client_cas(&self, by_host: HashMap<Host, Arc<ClientCa>>) {
-        self.client_cas.store(Arc::new(by_host));
+    pub fn set_client_cas(&self, all: ClientCas) {
+        self.client_cas.store(Arc::new(all));
     }
 
-    /// A client with no certificate gets through the handshake, so that it can be told why it is refused.
-    pub fn client_ca(&self, pem: &str) -> anyhow::Result<ClientCa> {
-        let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).flatten());
-        let provider = crate::crypto::provider().into();
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider)
-            .allow_unauthenticated()
-            .build()?;
+    pub fn client_ca(&self, pem: &str, admits: Admits) -> anyhow::Result<ClientCa> {
+        let verifier = Arc::new(Verifier::new(pem, admits)?);
         let mut config = config(
             self.min_version,
             self.certificates.clone(),
@@ -128,26 +159,47 @@ impl Tls {
         })
     }
 
-    pub(super) async fn accept(&self, socket: Accepted) -> io::Result<Secured> {
+    /// `port` is that of a Gateway's listener.
+    pub(super) async fn accept(&self, socket: Accepted, port: Option<u16>) -> io::Result<Secured> {
         let started = LazyConfigAcceptor::new(Acceptor::default(), socket).await?;
-        let asking = started.client_hello().server_name().and_then(|name| {
-            let all = self.client_cas.load();
-            let (host, authority) = all.get_key_value(&*bare_host(name))?;
-            Some((host.clone(), authority.clone()))
-        });
-        let config = asking.as_ref().map_or(&self.usual, |(_, by)| &by.config);
-        let mut socket = Box::new(started.into_stream(config.clone()).await?);
-        let (_, connection) = socket.get_mut();
-        connection.set_buffer_limit(Some(BUFFER_BYTES));
-        let asked = asking.map(|(host, by)| Asked {
-            host,
-            by,
-            chain: connection.peer_certificates().unwrap_or_default().to_vec(),
+        let asking = self.asking(port, started.client_hello().server_name())?;
+        let config = asking.as_ref().map_or(&self.usual, |it| &it.by.config);
+        let socket = limited(started.into_stream(config.clone()).await?);
+        let asked = asking.map(|mut asked| {
+            let (_, connection) = socket.get_ref();
+            asked.chain = connection.peer_certificates().unwrap_or_default().to_vec();
+            let verifier = &asked.by.verifier;
+            asked.is_trusted = verifier.admits != Admits::Anyone || verifier.trusts(&asked.chain);
+            Box::new(asked)
         });
         Ok(Secured {
             socket,
-            session: Session(asked.map(Box::new)),
+            session: Session(asked),
         })
+    }
+
+    pub(super) async fn accept_stream(
+        &self,
+        socket: Accepted,
+    ) -> io::Result<Box<TlsStream<Accepted>>> {
+        let acceptor = TlsAcceptor::from(self.for_streams.clone());
+        acceptor.accept(socket).await.map(limited)
+    }
+
+    fn asking(&self, port: Option<u16>, name: Option<&str>) -> io::Result<Option<Asked>> {
+        let all = self.client_cas.load();
+        let asked = |host: Option<&Host>, by: &Arc<ClientCa>| Asked {
+            host: host.cloned(),
+            by: by.clone(),
+            chain: Vec::new(),
+            is_trusted: false,
+        };
+        if let Some(authority) = port.and_then(|port| all.by_port.get(&port)) {
+            let authority = authority.as_ref().ok_or(io::ErrorKind::PermissionDenied)?;
+            return Ok(Some(asked(None, authority)));
+        }
+        let of_host = name.and_then(|name| all.by_host.get_key_value(&*bare_host(name)));
+        Ok(of_host.map(|(host, authority)| asked(Some(host), authority)))
     }
 
     /// The certificate that a request to `host` counts as having. A handshake for a host that asks
@@ -155,36 +207,45 @@ impl Tls {
     pub(super) fn client_certificate(
         &self,
         Session(asked): &Session,
+        port: Option<u16>,
         host: &str,
-    ) -> Result<Option<Arc<[u8]>>, Refusal> {
+    ) -> Result<Verified, Refusal> {
         let all = self.client_cas.load();
-        if asked.is_none() && all.is_empty() {
-            return Ok(None);
+        if asked.is_none() && all.by_host.is_empty() && all.by_port.is_empty() {
+            return Ok(Verified::default());
         }
         let host = bare_host(host);
-        let authority = all.get(&*host);
+        let of_host = all.by_host.get(&*host);
+        let of_port = port.and_then(|port| all.by_port.get(&port));
         let Some(asked) = asked else {
-            return authority.map_or(Ok(None), |_| Err(Refusal::MisdirectedRequest));
+            let is_wanted = of_host.is_some() || of_port.is_some();
+            return (!is_wanted)
+                .then(Verified::default)
+                .ok_or(Refusal::MisdirectedRequest);
         };
-        if asked.host.as_str() != host {
-            return Err(Refusal::MisdirectedRequest);
-        }
-        let Some((authority, (leaf, others))) = authority.zip(asked.chain.split_first()) else {
-            return Ok(None);
+        let by_host = of_host.and_then(|authority| asked.verified_by(authority));
+        let mut by_port = None;
+        let fits = match (&asked.host, of_port) {
+            (Some(named), None) => {
+                let has_lost_trust =
+                    of_host.is_some() && by_host.is_none() && !asked.chain.is_empty();
+                named.as_str() == host && !has_lost_trust
+            }
+            (None, Some(Some(authority))) => {
+                by_port = asked.verified_by(authority);
+                by_port.is_some() || authority.verifier.admits == Admits::Anyone
+            }
+            _ => false,
         };
-        // The host's CAs may have changed since the handshake.
-        let is_still_trusted = || {
-            let verifier = &authority.verifier;
-            verifier
-                .verify_client_cert(leaf, others, UnixTime::now())
-                .is_ok()
-        };
-        if Arc::ptr_eq(authority, &asked.by) || is_still_trusted() {
-            Ok(Some(leaf.as_ref().into()))
-        } else {
-            Err(Refusal::MisdirectedRequest)
-        }
+        fits.then_some(Verified { by_host, by_port })
+            .ok_or(Refusal::MisdirectedRequest)
     }
+}
+
+fn limited(mut socket: TlsStream<Accepted>) -> Box<TlsStream<Accepted>> {
+    let (_, connection) = socket.get_mut();
+    connection.set_buffer_limit(Some(BUFFER_BYTES));
+    Box::new(socket)
 }
 
 fn config(

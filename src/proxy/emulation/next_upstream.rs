@@ -27,6 +27,7 @@ impl<'a> Tries<'a> {
     /// How often it is sent again, and after which of the backend's own statuses.
     pub fn retry(&self) -> Retry {
         Retry {
+            on_no_response: false,
             attempts: self.settings.tries.saturating_sub(1),
             on_status: self.settings.on_status.clone(),
             backoff: Duration::ZERO,

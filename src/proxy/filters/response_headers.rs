@@ -35,7 +35,14 @@ pub fn apply(filters: &Filters, asked: &HeaderMap, response: &mut HeaderMap) {
     if cors.credentials {
         change(response, "access-control-allow-credentials", Some("true"));
     }
-    set_list(response, "access-control-expose-headers", &cors.expose);
+    // With credentials, a browser takes `*` for a header's name.
+    if cors.credentials && cors.reflects && cors.expose.iter().any(|name| name == "*") {
+        let names = response.keys().filter(|name| **name != header::SET_COOKIE);
+        let names = Vec::from_iter(names.map(ToString::to_string));
+        set_list(response, "access-control-expose-headers", &names);
+    } else {
+        set_list(response, "access-control-expose-headers", &cors.expose);
+    }
     response.append(header::VARY, HeaderValue::from_static("Origin"));
 }
 

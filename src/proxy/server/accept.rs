@@ -74,6 +74,12 @@ pub async fn accept_all<F: Future<Output = ()> + Send + 'static>(
     }
 }
 
+impl Accepted {
+    pub fn local_address(&self) -> io::Result<SocketAddr> {
+        self.socket.local_address()
+    }
+}
+
 impl AsyncRead for Accepted {
     fn poll_read(
         mut self: Pin<&mut Self>,

@@ -160,12 +160,13 @@ impl Connections {
     fn enforce_times(&self, activity: &Activity, phase: Phase, age: Duration) {
         let bounds = &self.bounds;
         let has_no_request = matches!(phase, Phase::Unfinished | Phase::Idle);
-        match phase {
-            _ if has_no_request && activity.is_closing() => {
-                if age > CLOSE_PATIENCE {
-                    activity.abort();
-                }
+        if has_no_request && activity.is_closing() {
+            if age > CLOSE_PATIENCE {
+                activity.abort();
             }
+            return;
+        }
+        match phase {
             Phase::Unfinished if age > bounds.head => self.abort(activity, Reason::HeaderTimeout),
             Phase::Blocked if age > bounds.blocked => self.abort(activity, Reason::Stalled),
             Phase::Idle if age > bounds.idle => {

@@ -19,6 +19,7 @@ async fn echo_head(request: Request<Incoming>) -> Response<Body> {
 
 fn retry_on(status: u16) -> Filter {
     Filter::Retry(Retry {
+        on_no_response: false,
         attempts: 5,
         on_status: vec![status],
         backoff: Duration::ZERO,

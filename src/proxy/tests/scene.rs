@@ -202,6 +202,7 @@ pub fn backend_at(host: &str, port: u16) -> Backend {
         weight: 1,
         keep_host: false,
         h2c: false,
+        transport: Default::default(),
         namespace: None,
     };
     Backend {

@@ -115,14 +115,15 @@ pub fn prepare_node() {
     );
 }
 
+/// Where scripts/install-rig has put it.
+pub fn part(name: &str) -> String {
+    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig");
+    run(script, &["--which", name], "").trim().to_owned()
+}
+
 /// Gives the argument with which kubectl finds its CRDs.
 pub fn install_gateway_api() -> String {
-    let folder = run(
-        concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/install-rig"),
-        &["--which", "gateway-api"],
-        "",
-    );
-    let crds = format!("--filename={}/standard", folder.trim());
+    let crds = format!("--filename={}/standard", part("gateway-api"));
     SYSTEM.kubectl(&["create", &crds]);
     SYSTEM.kubectl(&["wait", "crd", "--all", "--for", "condition=Established"]);
     crds

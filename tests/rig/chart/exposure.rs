@@ -112,3 +112,14 @@ async fn values_that_would_let_a_gateway_be_more_public_are_refused() {
         assert!(error.contains(expected), "{error}");
     }
 }
+
+#[tokio::test]
+async fn every_service_is_dual_stack_if_asked_and_the_pods_listen_for_both() {
+    let mut values = json!({"gateway": {"service": {"ipFamilyPolicy": "PreferDualStack"}}});
+    let error = template(&values).try_run().await.unwrap_err();
+    assert!(error.contains("set listenAddress"), "{error}");
+    values["listenAddress"] = "[::]".into();
+    let rendered = template(&values).run().await;
+    // The chart's own, and the template for each of the three classes.
+    assert_eq!(rendered.matches("PreferDualStack").count(), 4);
+}

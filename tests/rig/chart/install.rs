@@ -134,7 +134,7 @@ async fn assert_served(ns: &Namespace, gateways: &[Pod]) {
 }
 
 /// No pod runs here, so this runs the hook's Job and reports its end.
-async fn uninstall(system: &Namespace) {
+pub async fn uninstall(system: &Namespace) {
     let helm = helm(["uninstall", "pointsman"]).env("KUBECONFIG", system.cluster.kubeconfig());
     let run_hook = async {
         let job = "job/pointsman-uninstall";

@@ -8,6 +8,7 @@ mod monitoring;
 mod rights;
 mod team_access;
 mod template;
+mod uninstall;
 
 use std::path::Path;
 
@@ -64,7 +65,7 @@ fn every_option() -> Value {
         "traceRatio": 0.05,
         "dnsRecords": true,
         "defaultCertificate": "edge/default",
-        "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "traefikNamespaces": ["traefik"], "writeStatus": true, "catchAllNamespaces": ["edge"]},
+        "ingress": {"classes": ["nginx"], "nginxConfig": "nginx/settings", "traefikNamespaces": ["traefik"], "writeStatus": true, "sslPassthrough": true, "catchAllNamespaces": ["edge"]},
         "gatewayAPI": {"infrastructureKeys": ["team"]},
         "gatewayAddresses": ["192.0.2.7"],
         "dnsServer": "127.0.0.1:5353",

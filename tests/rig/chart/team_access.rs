@@ -101,6 +101,7 @@ fn mapping(name: &str, host: &str, service: &str, port: u16) -> Value {
 async fn the_right_to_edit_a_namespace_opens_the_commands_and_the_dashboard_for_it_alone() {
     let _slot = private_slot().await;
     let system = bare_cluster().await;
+    system.cluster.install_gateway_api("standard").await;
     system.cluster.start_controller_manager();
     let mut values = rig_values();
     values["engines"] = json!(["traefik"]);
@@ -143,12 +144,29 @@ async fn the_right_to_edit_a_namespace_opens_the_commands_and_the_dashboard_for_
     }
     let dev = User::with_role(&shop, "dev", "edit", &operator).await;
 
+    kubectl_lists_ours_and_writes_routes(&dev).await;
     the_commands_see_one_namespace(&dev).await;
     diff_compares_with_the_cluster(&dev, web.port).await;
     an_administrator_replays_the_gateways_log(&dev, &gateway, web.port).await;
     a_bad_edit_is_undone(&dev, &gateway).await;
     the_dashboard_opens(&dev).await;
     rbac_decides(&dev, &system).await;
+}
+
+async fn kubectl_lists_ours_and_writes_routes(dev: &User<'_>) {
+    let listed = dev.kubectl(&["get", "pointsman"]).run().await;
+    assert!(listed.contains("site"), "{listed}");
+    for (kind, is_allowed) in [
+        ("httproutes", true),
+        ("tcproutes", true),
+        ("gateways", false),
+    ] {
+        let answer = dev
+            .kubectl(&["auth", "can-i", "create", kind])
+            .try_run()
+            .await;
+        assert_eq!(answer.is_ok(), is_allowed, "{kind}");
+    }
 }
 
 async fn the_commands_see_one_namespace(dev: &User<'_>) {

@@ -74,6 +74,7 @@ fn other_value(path: &str, current: &Value) -> Value {
             "size" => "7Gi",
             "type" => "ClusterIP",
             "externalTrafficPolicy" => "Cluster",
+            "ipFamilyPolicy" => "SingleStack",
             _ => "other",
         }),
     }
@@ -287,7 +288,7 @@ async fn only_http_and_https_are_reachable_from_outside() {
     let series =
         json!({"ports": [{"port": 9022}], "from": [{"podSelector": {"matchLabels": operator}}]});
     let usual = json!({"ports": [{"port": 8080}, {"port": 8443}]});
-    let further = json!({"ports": [{"port": 10000, "endPort": 29999}]});
+    let further = json!({"ports": [{"port": 10000, "endPort": 30063}, {"port": 10000, "endPort": 30063, "protocol": "UDP"}]});
     let teams = json!({"ports": [{"port": 9023}]});
     assert_eq!(
         json!(rules),
@@ -346,7 +347,7 @@ async fn without_gateway_api_the_operator_may_make_no_pods() {
         .filter(|object| object["kind"] == "GatewayClass");
     assert_eq!(
         Value::from_iter(classes.map(|class| class["metadata"]["name"].clone())),
-        json!(["pointsman-caddy", "pointsman-native", "pointsman-traefik"])
+        json!(ENGINES.map(|engine| format!("pointsman-{engine}")))
     );
     assert!(
         !json!(rendered(json!({}), "ClusterRole").await)
@@ -454,7 +455,7 @@ async fn every_image_names_its_registry() {
         .lines()
         .filter_map(|line| line.trim().strip_prefix("image: "))
         .collect();
-    assert_eq!(images.len(), 10);
+    assert_eq!(images.len(), 11);
     for image in images {
         assert!(
             image

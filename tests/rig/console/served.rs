@@ -209,8 +209,11 @@ impl Scene {
         browser
             .shows(&format!("as it was at revision {good},"))
             .await;
-        self.shows("/traffic", "Most failing").await;
-        let marks = self.marks().await;
+        let marks = eventually("the marks", async || {
+            self.shows("/traffic", "Most failing").await;
+            Some(self.marks().await).filter(|marks| marks.len() > 1)
+        })
+        .await;
         assert!(
             marks[0].starts_with(&format!("Revision {newest}")) && marks[0].contains("resume"),
             "{marks:?}"

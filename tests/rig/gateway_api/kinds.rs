@@ -32,7 +32,7 @@ async fn each_kind(scene: &Scene, engine: &'static str) {
         443,
         json!({"hostname": HOST, "tls": {"certificateRefs": [{"name": "shop"}]}}),
     );
-    let listeners = json!([listener("web", 80, json!({})), secure, {"name": "mail", "port": 25, "protocol": "TCP"}]);
+    let listeners = json!([listener("web", 80, json!({})), secure, {"name": "mail", "port": 25, "protocol": "example.test/smtp"}]);
     let spec = json!({"gatewayClassName": class, "listeners": listeners, "allowedListeners": {"namespaces": {"from": "Same"}}});
     put(&ns, "Gateway", "edge", spec).await;
     wait(

@@ -1,10 +1,17 @@
 //! Gateway API, with real agents and proxies in place of the pods that the operator asks for.
 
+mod client_certificates;
 mod kinds;
 mod mixed;
+mod rules;
+mod streams;
 mod tenants;
 
-use std::{ops::Deref, process::Output};
+use std::{
+    net::SocketAddr,
+    ops::{Deref, Range},
+    process::Output,
+};
 
 use crate::chart::{documents, template};
 use crate::harness::*;
@@ -60,21 +67,20 @@ impl Scene {
         serde_json::from_value(agent["args"].clone()).unwrap()
     }
 
-    /// The flag that puts a Gateway's listeners on the rig's ports. The engine native is given none by the operator.
-    async fn listeners(&self, ns: &Namespace, gateway: &str) -> String {
+    /// The flag that puts a Gateway's usual listeners on the rig's ports. The engine native is given none by the operator.
+    async fn listeners(&self, ns: &Namespace, gateway: &str) -> Option<String> {
         let service = eventually("a Service", async || {
             self.made("Service", ns, gateway).await
         })
         .await;
-        let ports = service["spec"]["ports"]
-            .as_array()
-            .unwrap()
-            .iter()
-            .map(|port| {
-                let (protocol, number) = port["name"].as_str().unwrap().split_once('-').unwrap();
-                format!("{number}:{protocol}")
-            });
-        format!("--listeners={}", Vec::from_iter(ports).join(","))
+        let ports = service["spec"]["ports"].as_array().unwrap().iter();
+        let ports = ports.filter_map(|port| {
+            let (protocol, number) = port["name"].as_str().unwrap().split_once('-').unwrap();
+            let is_own = OwnPort::NUMBERS.contains(&number.parse().unwrap());
+            (!is_own).then(|| format!("{number}:{protocol}"))
+        });
+        let ports = Vec::from_iter(ports);
+        (!ports.is_empty()).then(|| format!("--listeners={}", ports.join(",")))
     }
 
     /// Serves a Gateway with `engine`, whichever its class has.
@@ -82,9 +88,18 @@ impl Scene {
         let mut own = self.agent_arguments(ns, gateway).await;
         own.retain(|it| it.starts_with("--gateway=") || it.starts_with("--listeners="));
         if own.len() == 1 {
-            own.push(self.listeners(ns, gateway).await);
+            own.extend(self.listeners(ns, gateway).await);
         }
         Gateway::start(engine, Gateway::command(&self.cluster).args(own)).await
+    }
+
+    /// Makes the Gateway `edge` in the engine's class, and serves it.
+    async fn edge(&self, engine: &'static str, ns: &Namespace, mut spec: Value) -> Gateway {
+        spec["gatewayClassName"] = format!("pointsman-{engine}").into();
+        put(ns, "Gateway", "edge", spec).await;
+        let pod = self.run_pod(engine, ns, "edge").await;
+        wait(ns, "gateway/edge", "", &["Programmed=True"]).await;
+        pod
     }
 
     /// Stands in for the kubelet and the load balancer.
@@ -105,7 +120,7 @@ impl Scene {
             .as_array()
             .unwrap()
             .iter()
-            .map(|it| json!({"name": it["name"], "port": 8080}));
+            .map(|it| json!({"name": it["name"], "port": 8080, "protocol": it["protocol"]}));
         self.system
             .put_object(json!({
                 "apiVersion": "discovery.k8s.io/v1", "kind": "EndpointSlice", "addressType": "IPv4",
@@ -139,6 +154,22 @@ impl Scene {
             .input(input.to_string())
             .output()
             .await
+    }
+}
+
+/// A listener's port that the agent opens itself, 10,000 higher, where the rig has no other ports.
+#[derive(Clone, Copy)]
+struct OwnPort(u16);
+
+impl OwnPort {
+    const NUMBERS: Range<u16> = 1000..8000;
+
+    fn free() -> Self {
+        Self(Self::NUMBERS.start + free_port() % Self::NUMBERS.len() as u16)
+    }
+
+    fn address(self) -> SocketAddr {
+        ([127, 0, 0, 1], self.0 + 10_000).into()
     }
 }
 

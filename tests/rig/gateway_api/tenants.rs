@@ -6,6 +6,7 @@ use super::*;
 async fn a_gateway_has_only_its_own_routes_keys_and_address() {
     let scene = Scene::start(Stack::builder(), "experimental").await;
     futures::future::join_all(ENGINES.map(|engine| keeps_apart(&scene, engine))).await;
+    addresses_are_given_by_the_administrator(&scene).await;
     refuses_more(&scene).await;
     let audit = async || {
         scene
@@ -179,7 +180,10 @@ async fn refuses_more(scene: &Scene) {
     for (name, spec, refusal) in [
         (
             "address",
-            gateway("addresses", json!([{"value": "192.0.2.7"}])),
+            gateway(
+                "addresses",
+                json!([{"type": "Hostname", "value": "bank.example"}]),
+            ),
             "UnsupportedAddress",
         ),
         (
@@ -251,4 +255,48 @@ async fn refuses_more(scene: &Scene) {
         .delete("ConfigMap/pointsman-gateway-template")
         .await;
     wait(&ns, "gateway/two", "", &["Programmed=False/NoResources"]).await;
+}
+
+async fn addresses_are_given_by_the_administrator(scene: &Scene) {
+    let ask = async |ns: &Namespace, name: &str, address: &str| {
+        let listeners = [listener("web", 80, json!({}))];
+        let spec = json!({"gatewayClassName": "pointsman-native", "listeners": listeners, "addresses": [{"value": address}]});
+        put(ns, "Gateway", name, spec).await;
+    };
+    let asked_of_balancer = async |ns: &Namespace, name: &str| {
+        let service = eventually("a Service", async || scene.made("Service", ns, name).await).await;
+        service["spec"]["loadBalancerIP"].clone()
+    };
+    let shop = scene.namespace().await;
+    shop.put(
+        "Tenant",
+        &shop.name,
+        json!({"gatewayAddresses": ["192.0.2.8/29"], "limits": {"maxGateways": 5}}),
+    )
+    .await;
+    ask(&shop, "first", "192.0.2.9").await;
+    eventually("the address", async || {
+        asked_of_balancer(&shop, "first").await == "192.0.2.9"
+    })
+    .await;
+
+    let child = scene.namespace().await;
+    child
+        .put("Tenant", &child.name, json!({"parent": shop.name}))
+        .await;
+    for (ns, name, address) in [
+        (&shop, "second", "192.0.2.9"),
+        (&shop, "third", "192.0.2.16"),
+        (&child, "own", "192.0.2.10"),
+    ] {
+        ask(ns, name, address).await;
+        wait(
+            ns,
+            &format!("gateway/{name}"),
+            "",
+            &["Programmed=False/AddressNotUsable"],
+        )
+        .await;
+        assert_eq!(asked_of_balancer(ns, name).await, Value::Null);
+    }
 }

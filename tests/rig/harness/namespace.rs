@@ -10,11 +10,13 @@ const OURS: &str = "pointsman.dev/v1alpha1";
 const RBAC: &str = "rbac.authorization.k8s.io/v1";
 
 /// API version, kind and short name.
-const KINDS: [(&str, &str, &str); 29] = [
+const KINDS: [(&str, &str, &str); 31] = [
     ("networking.k8s.io/v1", "Ingress", "ing"),
     ("networking.k8s.io/v1", "IngressClass", "ingressclass"),
     ("gateway.networking.k8s.io/v1", "Gateway", "gtw"),
     ("gateway.networking.k8s.io/v1", "HTTPRoute", "httproute"),
+    ("gateway.networking.k8s.io/v1", "TCPRoute", "tcproute"),
+    ("gateway.networking.k8s.io/v1", "TLSRoute", "tlsroute"),
     (OURS, "ServiceDomainMapping", "pmsdm"),
     (OURS, "EnvironmentBackend", "pmeb"),
     (OURS, "Upstream", "pmup"),

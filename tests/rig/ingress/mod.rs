@@ -7,6 +7,7 @@ mod django;
 mod exchanges;
 mod peers;
 mod solver;
+mod ssl_passthrough;
 mod take_over;
 mod tenancy;
 mod traefik;

@@ -243,7 +243,7 @@ pub const NGINX: &[Row] = &[
     row(
         "ssl-passthrough",
         Differs,
-        "TLS ends at the gateway, which shows its own certificate and speaks HTTPS to the backend",
+        "TLS ends at the gateway, which speaks HTTPS to the backend, unless `--ssl-passthrough` is on and no guard of the host needs HTTP",
     ),
     row(
         "enable-modsecurity enable-owasp-core-rules modsecurity-*",

@@ -27,6 +27,8 @@ pub fn apply(virtual_host: &VirtualHost<'_>, plan: &mut Plan, path: &IngressPath
         backend.settings = settings.clone();
     }
     virtual_host.dial_pods(plan);
+    plan.emulation.passes_tls =
+        virtual_host.context.passes_tls && served.is_on("ssl-passthrough") && path.path == "/";
     match served
         .annotation("upstream-vhost")
         .map(|host| scope.header_value(host))

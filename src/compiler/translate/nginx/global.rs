@@ -77,7 +77,12 @@ pub fn apply(config: &NginxConfig, virtual_host: &VirtualHost<'_>, plan: &mut Pl
 }
 
 /// Every location gets them, also one of a snippet.
-pub fn add_headers(config: &NginxConfig, virtual_host: &VirtualHost<'_>, plan: &mut Plan, scope: &Scope) {
+pub fn add_headers(
+    config: &NginxConfig,
+    virtual_host: &VirtualHost<'_>,
+    plan: &mut Plan,
+    scope: &Scope,
+) {
     let added = edits(config, "add-headers", virtual_host, plan, |name, value| {
         snippet::response_edit(name, scope.header_value(value)?)
     });

@@ -99,21 +99,23 @@ fn custom_headers(virtual_host: &VirtualHost<'_>, plan: &mut Plan) {
     };
     let headers = header_maps::read(virtual_host, written, NamedBy::Ingress);
     if let Some(config) = virtual_host.served.config {
-        let allowed = config.get("global-allowed-response-headers").unwrap_or_default();
+        let allowed = config
+            .get("global-allowed-response-headers")
+            .unwrap_or_default();
         let mut names = headers.iter().flat_map(|it| it.keys());
         if let Some(name) = names.find(|name| items(allowed).all(|it| it != *name)) {
-            let why = format!("is served, but ingress-nginx responded with 503, as global-allowed-response-headers lacks {name:?}");
+            let why = format!(
+                "is served, but ingress-nginx responded with 503, as global-allowed-response-headers lacks {name:?}"
+            );
             plan.lose(Loss::Detail, &field("custom-headers"), why);
         }
     }
-    let edits = headers
-        .map_err(String::from)
-        .and_then(|headers| {
-            let each = headers
-                .iter()
-                .map(|(name, value)| snippet::response_edit(name, Template::literal(value.trim())));
-            each.collect::<Result<Vec<_>, _>>()
-        });
+    let edits = headers.map_err(String::from).and_then(|headers| {
+        let each = headers
+            .iter()
+            .map(|(name, value)| snippet::response_edit(name, Template::literal(value.trim())));
+        each.collect::<Result<Vec<_>, _>>()
+    });
     match edits {
         Ok(edits) if edits.iter().all(|edit| edit.value.fits_a_header()) => plan
             .emulation

@@ -74,9 +74,7 @@ fn note_order(steps: &[Step], plan: &mut Plan) {
         );
         plan.lose(Loss::Detail, &step.field, why);
     }
-    let passes_cookies = |step: &&Step| {
-        matches!(&step.options, Some(Options::ForwardAuth(it)) if it.add_auth_cookies_to_response.iter().flatten().next().is_some())
-    };
+    let passes_cookies = |step: &&Step| matches!(&step.options, Some(Options::ForwardAuth(it)) if it.add_auth_cookies_to_response.iter().flatten().next().is_some());
     if let Some(step) = steps.iter().filter(passes_cookies).nth(1) {
         let why = "a cookie that two auth services set reaches the client twice; have one of them pass it";
         plan.lose(Loss::Detail, &step.field, why);
@@ -189,7 +187,13 @@ impl Step {
     fn may_refuse(&self) -> bool {
         matches!(
             self.options,
-            Some(Options::IpAllowList(_) | Options::BasicAuth(_) | Options::ForwardAuth(_) | Options::RateLimit(_) | Options::InFlightReq(_))
+            Some(
+                Options::IpAllowList(_)
+                    | Options::BasicAuth(_)
+                    | Options::ForwardAuth(_)
+                    | Options::RateLimit(_)
+                    | Options::InFlightReq(_)
+            )
         )
     }
 

@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use serde_json::{Map, Value};
+
+use super::external_auth;
 use crate::api::foreign::gateway::{
     self as written, CorsFilter, Fraction, Header, Location, Mirror, Modifier, PathModifier,
     Reference,
@@ -11,8 +14,8 @@ use crate::compiler::validate::PluginUse;
 use crate::compiler::validate::faults::Faults;
 use crate::compiler::validate::kinds::policy::{binding, header_value};
 use crate::model::{
-    BasePath, Binding, Cors, Fault, Filter, HeaderChanges, HeaderLine, Host, PathTemplate, Phase,
-    changeable_header,
+    BasePath, Binding, Cors, Fault, Filter, HeaderChanges, HeaderLine, Host, Name,
+    OVERRIDABLE_HEADERS, PathTemplate, Phase, changeable_header,
 };
 use crate::plugin::builtin_phase;
 
@@ -23,7 +26,7 @@ pub struct RuleFilters {
     pub filters: Vec<Filter>,
     pub bindings: Vec<Binding>,
     /// The TrafficPolicies that they name.
-    pub policies: Vec<crate::model::Name>,
+    pub policies: Vec<Name>,
     pub plugins: PluginUse,
     /// The Host that the backend gets.
     pub host: Option<Host>,
@@ -33,6 +36,7 @@ pub struct RuleFilters {
     pub mirrors: Vec<(Reference, u32)>,
     /// An ExtensionRef to a kind that is not ours.
     pub foreign: Option<String>,
+    pub auth_services: Vec<Reference>,
 }
 
 #[derive(Debug)]
@@ -67,10 +71,10 @@ fn required<T>(part: Option<Part<T>>, name: &str) -> Result<T, String> {
 
 impl RuleFilters {
     /// The fault is that of the first filter that cannot be applied.
-    pub fn read(filters: Vec<written::Filter>) -> Result<Self, Fault> {
+    pub fn read(namespace: &Name, filters: Vec<written::Filter>) -> Result<Self, Fault> {
         let mut all = Self::default();
         for (at, filter) in filters.into_iter().enumerate() {
-            all.add(filter)
+            all.add(namespace, filter)
                 .map_err(|why| Fault::new(format!("filters[{at}]"), why))?;
         }
         Ok(all)
@@ -89,7 +93,7 @@ impl RuleFilters {
                 .any(|filter| matches!(filter, Filter::Cors(_)))
     }
 
-    fn add(&mut self, filter: written::Filter) -> Result<(), String> {
+    fn add(&mut self, namespace: &Name, filter: written::Filter) -> Result<(), String> {
         let written::Filter {
             type_,
             request_header_modifier,
@@ -99,6 +103,7 @@ impl RuleFilters {
             request_mirror,
             cors,
             extension_ref,
+            external_auth,
         } = filter;
         match type_.as_str() {
             "RequestHeaderModifier" => {
@@ -109,13 +114,13 @@ impl RuleFilters {
                 {
                     self.host = Some(name(&host.value)?);
                 }
-                let Modification { changes, lines } = modification(modifier)?;
+                let Modification { changes, lines } = modification(modifier, request_header)?;
                 self.filters.push(Filter::RequestHeaders(changes));
                 self.filters.push(Filter::AppendRequestHeaders(lines));
             }
             "ResponseHeaderModifier" => {
                 let modifier = required(response_header_modifier, "responseHeaderModifier")?;
-                let Modification { changes, lines } = modification(modifier)?;
+                let Modification { changes, lines } = modification(modifier, changeable_header)?;
                 self.filters.push(Filter::ResponseHeaders(changes));
                 self.filters.push(Filter::AppendResponseHeaders(lines));
             }
@@ -138,6 +143,12 @@ impl RuleFilters {
                 self.filters.push(Filter::Cors(Arc::new(cors)));
             }
             "ExtensionRef" => self.add_plugin(required(extension_ref, "extensionRef")?),
+            "ExternalAuth" => {
+                let written = required(external_auth, "externalAuth")?;
+                let service = external_auth::read(written, namespace)?;
+                self.bind("forward-auth", Some(&service.config));
+                self.auth_services.push(service.backend);
+            }
             other => {
                 return Err(format!(
                     "the filter {other:?} is not supported; use a TrafficPolicy or a Plugin as an ExtensionRef"
@@ -208,11 +219,15 @@ impl RuleFilters {
         if !is_ours || kind.as_deref() != Some("Plugin") {
             self.foreign = Some(kind.unwrap_or_default().to_string());
         }
+        self.bind(&name, None);
+    }
+
+    fn bind(&mut self, name: &str, config: Option<&Map<String, Value>>) {
         let field = format!("plugins.items[{}]", self.bindings.len());
         self.bindings.push(binding(
             &field,
-            &name,
-            None,
+            name,
+            config,
             &mut self.plugins,
             &mut Faults::default(),
         ));
@@ -260,13 +275,24 @@ struct Modification {
     lines: Vec<HeaderLine>,
 }
 
-fn modification(Modifier { set, add, remove }: Modifier) -> Result<Modification, String> {
+fn request_header(name: &str) -> Result<String, String> {
+    let mut overridable = OVERRIDABLE_HEADERS.into_iter();
+    match overridable.find(|it| it.eq_ignore_ascii_case(name)) {
+        Some(usual) => Ok(usual.into()),
+        None => changeable_header(name),
+    }
+}
+
+fn modification(
+    Modifier { set, add, remove }: Modifier,
+    header_name: fn(&str) -> Result<String, String>,
+) -> Result<Modification, String> {
     let mut changes = HeaderChanges::new();
     let checked = |Header { name, value }: Header| {
-        Ok::<_, String>((changeable_header(&name)?, header_value(&value)?))
+        Ok::<_, String>((header_name(&name)?, header_value(&value)?))
     };
     for name in remove {
-        changes.insert(changeable_header(&name)?, None);
+        changes.insert(header_name(&name)?, None);
     }
     for (name, value) in set
         .into_iter()

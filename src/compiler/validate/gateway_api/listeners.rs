@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use crate::api::foreign::gateway::Reference;
 use crate::api::foreign::lenient::Ignored;
-use crate::model::Name;
+use crate::model::{Host, ListenerId, Name, PortId, StreamMode, Transport};
 
 type Labels = BTreeMap<String, String>;
 
@@ -58,7 +58,39 @@ pub struct AllowedListeners {
 #[serde(default)]
 pub struct GatewayTls {
     pub backend: GatewayBackendTls,
-    pub frontend: Option<Ignored>,
+    pub frontend: Option<FrontendTls>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct FrontendTls {
+    pub default: PortTls,
+    pub per_port: Vec<PerPort>,
+}
+
+#[derive(Debug, Deserialize)]
+pub struct PerPort {
+    pub port: u16,
+    #[serde(default)]
+    pub tls: PortTls,
+}
+
+#[derive(Debug, Default, Deserialize)]
+pub struct PortTls {
+    pub validation: Option<FrontendValidation>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(rename_all = "camelCase", default)]
+pub struct FrontendValidation {
+    pub ca_certificate_refs: Vec<Reference>,
+    mode: String,
+}
+
+impl FrontendValidation {
+    pub fn has_fallback(&self) -> bool {
+        self.mode == "AllowInsecureFallback"
+    }
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -78,6 +110,69 @@ pub struct Listener {
     pub tls: ListenerTls,
     #[serde(default)]
     pub allowed_routes: AllowedRoutes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::EnumString)]
+#[strum(serialize_all = "UPPERCASE")]
+pub enum Protocol {
+    Http,
+    Https,
+    Tls,
+    Tcp,
+    Udp,
+}
+
+impl Protocol {
+    pub fn has_tls(self) -> bool {
+        matches!(self, Self::Https | Self::Tls)
+    }
+}
+
+impl Listener {
+    pub fn known_protocol(&self) -> Option<Protocol> {
+        self.protocol.parse().ok()
+    }
+
+    pub fn stream_mode(&self) -> Option<StreamMode> {
+        let is_passed_through = self.tls.mode.as_deref() == Some("Passthrough");
+        match self.known_protocol()? {
+            Protocol::Http | Protocol::Https => None,
+            Protocol::Tls if is_passed_through => Some(StreamMode::Passthrough),
+            Protocol::Tls => Some(StreamMode::Terminate),
+            Protocol::Tcp => Some(StreamMode::Tcp),
+            Protocol::Udp => Some(StreamMode::Udp),
+        }
+    }
+
+    pub fn terminates_tls(&self) -> bool {
+        self.known_protocol() == Some(Protocol::Https)
+            || self.stream_mode() == Some(StreamMode::Terminate)
+    }
+
+    pub fn port_id(&self) -> PortId {
+        self.id_for(Host::any()).port_id()
+    }
+
+    /// The error says why its hostname is none.
+    pub fn id(&self) -> Result<ListenerId, String> {
+        let hostname = self
+            .hostname
+            .as_deref()
+            .map_or(Ok(Host::any()), Host::parse)?;
+        Ok(self.id_for(hostname))
+    }
+
+    pub fn id_for(&self, hostname: Host) -> ListenerId {
+        let transport = match self.known_protocol() {
+            Some(Protocol::Udp) => Transport::Udp,
+            _ => Transport::Tcp,
+        };
+        ListenerId {
+            port: self.port,
+            hostname,
+            transport,
+        }
+    }
 }
 
 #[derive(Debug, Default, Deserialize)]

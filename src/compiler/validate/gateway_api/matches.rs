@@ -6,7 +6,8 @@ use crate::api::foreign::gateway::{self as written, GrpcMethod, Match, Method};
 use crate::compiler::validate::kinds::policy::header_value;
 
 use crate::model::{
-    DROPPED_HEADERS, HeaderMatch, Kind, Matcher, PathMatch, PathPrefix, Pattern, QueryMatch,
+    DROPPED_HEADERS, HeaderMatch, Kind, Matcher, PROTO_HEADER, PathMatch, PathPrefix, Pattern,
+    QueryMatch,
 };
 use crate::model::{ValueMatch, changeable_header};
 
@@ -179,6 +180,10 @@ fn header(matcher: &mut Matcher, written: &written::ValueMatch) -> Result<(), St
     let usual = changeable_header(name)
         .ok()
         .filter(|name| !name.contains('_') && !DROPPED_HEADERS.contains(&name.as_str()));
+    let usual = usual.or_else(|| {
+        name.eq_ignore_ascii_case(PROTO_HEADER)
+            .then(|| PROTO_HEADER.into())
+    });
     let name = usual.ok_or(format!(
         "{name:?} is managed or dropped by the gateway; match on another header"
     ))?;

@@ -2,6 +2,7 @@
 //! read what we serve.
 
 mod class;
+mod external_auth;
 mod filters;
 mod listeners;
 mod matches;
@@ -11,7 +12,7 @@ mod rule;
 
 pub(super) use class::ENGINE_ANNOTATION;
 pub use class::{CONTROLLER, GatewayClass};
-pub use listeners::{Gateway, Listener, ListenerSet, Namespaces};
+pub use listeners::{FrontendValidation, Gateway, Listener, ListenerSet, Namespaces, Protocol};
 pub use policies::{BackendTlsPolicy, ReferenceGrant};
 pub use route::{GatewayRoute, ParentRef};
 pub use rule::RouteRule;
@@ -31,6 +32,6 @@ pub fn check(key: &ObjectKey, spec: &Value) -> Result<Checked, Vec<Fault>> {
         Kind::ListenerSet => Checked::ListenerSet(typed(spec.clone())?),
         Kind::ReferenceGrant => Checked::ReferenceGrant(typed(spec.clone())?),
         Kind::BackendTLSPolicy => Checked::BackendTlsPolicy(typed(spec.clone())?),
-        _ => Checked::GatewayRoute(Box::new(route::read(key.kind, spec)?)),
+        _ => Checked::GatewayRoute(Box::new(route::read(key, spec)?)),
     })
 }

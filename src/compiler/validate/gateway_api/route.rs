@@ -1,4 +1,4 @@
-//! HTTPRoutes and GRPCRoutes.
+//! Routes of every kind.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::rule::{self, RouteRule};
 use crate::api::foreign::gateway::{Reference, RouteSpec, Rule};
 use crate::api::foreign::lenient::Part;
-use crate::model::{Fault, Host, Kind};
+use crate::model::{Fault, Host, Kind, ObjectKey};
 
 #[derive(Debug)]
 pub struct GatewayRoute {
@@ -27,7 +27,8 @@ pub struct ParentRef {
     pub written: Arc<str>,
 }
 
-pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
+pub fn read(key: &ObjectKey, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
+    let kind = key.kind;
     let RouteSpec {
         parent_refs,
         hostnames,
@@ -59,10 +60,14 @@ pub fn read(kind: Kind, spec: &Value) -> Result<GatewayRoute, Vec<Fault>> {
         None if kind == Kind::HTTPRoute => vec![Rule::default()],
         None => Vec::new(),
     };
+    if kind.is_stream() && written.len() > 1 {
+        let why = "has several, and nothing tells their connections apart; keep one";
+        faults.push(Fault::new("spec.rules", why));
+    }
     let mut rules = Vec::new();
     for (at, written) in written.into_iter().enumerate() {
         rules.push(rule::read(
-            kind,
+            key,
             written,
             &format!("spec.rules[{at}]"),
             &mut faults,

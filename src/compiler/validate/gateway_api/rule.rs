@@ -1,4 +1,4 @@
-//! One rule of an HTTPRoute or GRPCRoute. One that cannot be served does not affect the others.
+//! One rule of a route. One that cannot be served does not affect the others.
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,9 +11,9 @@ use crate::api::foreign::lenient::Part;
 use crate::compiler::validate::PluginUse;
 use crate::compiler::validate::faults::milliseconds;
 use crate::model::{
-    Affinity, Connection, Destination, Fault, Filter, FilterKind, Filters, Host, Kind, Matcher,
-    Name, Plugins, PolicyLinks, Protocols, Redirect, RedirectPath, Refusal, Retry, Rewrite, Route,
-    Sharing, find_filter,
+    Affinity, Connection, Destination, Fault, Filter, FilterKind, Filters, Host, Matcher, Name,
+    ObjectKey, Plugins, PolicyLinks, Protocols, Redirect, RedirectPath, Refusal, Retry, Rewrite,
+    Route, Sharing, find_filter,
 };
 
 const MAX_RETRIES: u64 = 10;
@@ -36,6 +36,8 @@ pub struct RouteRule {
     /// Each mirror, with how many of a million requests it gets.
     pub mirrors: Vec<(Reference, u32)>,
     pub plugins: PluginUse,
+    /// The Services that its ExternalAuth filters ask.
+    pub auth_services: Vec<Reference>,
     /// The kind of an ExtensionRef that is not ours.
     pub foreign_filter: Option<String>,
 }
@@ -49,7 +51,7 @@ pub struct BackendRule {
     pub filters: Filters,
 }
 
-pub fn read(kind: Kind, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) -> RouteRule {
+pub fn read(key: &ObjectKey, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) -> RouteRule {
     let backends = rule.backend_refs.iter().flat_map(|backend| &backend.0);
     let of_backends = backends.flat_map(|backend| &backend.filters);
     let may_guard = rule.filters.iter().chain(of_backends).any(may_guard);
@@ -62,7 +64,7 @@ pub fn read(kind: Kind, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) ->
     let mut matchers = Vec::new();
     let mut widened = Vec::new();
     for (at, written) in written.into_iter().enumerate() {
-        match matches::read(kind, written.0) {
+        match matches::read(key.kind, written.0) {
             Ok(matcher) => matchers.push(matcher),
             Err(refused) => {
                 faults.push(Fault::new(format!("{field}.matches[{at}]"), refused.why));
@@ -71,7 +73,7 @@ pub fn read(kind: Kind, mut rule: Rule, field: &str, faults: &mut Vec<Fault>) ->
         }
     }
 
-    let rule = action(rule, &matchers).unwrap_or_else(|fault| {
+    let rule = action(&key.namespace, rule, &matchers).unwrap_or_else(|fault| {
         faults.push(fault.under(field));
         let filters = if may_guard {
             Filters::failing(Sharing::Private)
@@ -109,7 +111,7 @@ fn refusing(matcher: Matcher, filters: &Filters) -> Route {
 }
 
 /// What the rule does with the requests that `matchers` take.
-fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
+fn action(namespace: &Name, rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     let Rule {
         name,
         matches: _,
@@ -133,7 +135,8 @@ fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
         redirect,
         mirrors,
         foreign,
-    } = RuleFilters::read(filters)?;
+        auth_services,
+    } = RuleFilters::read(namespace, filters)?;
     filters.push(Filter::Plugins(Plugins {
         items: bindings,
         sharing: Sharing::Private,
@@ -144,7 +147,7 @@ fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
     }
     let mut backends = Vec::new();
     for (at, written) in backend_refs.into_iter().enumerate() {
-        let backend = backend(written, host.as_ref());
+        let backend = backend(namespace, written, host.as_ref());
         backends.push(backend.map_err(|fault| fault.under(&format!("backendRefs[{at}]")))?);
     }
 
@@ -199,6 +202,7 @@ fn action(rule: Rule, matchers: &[Matcher]) -> Result<RouteRule, Fault> {
         mirrors,
         plugins,
         foreign_filter: foreign,
+        auth_services,
         ..RouteRule::default()
     })
 }
@@ -228,13 +232,17 @@ fn redirect_path(path: Option<&PathChange>, matcher: &Matcher) -> RedirectPath {
 }
 
 /// `host` is the one that the rule's own filters give.
-fn backend(written: Part<BackendRef>, host: Option<&Host>) -> Result<BackendRule, Fault> {
+fn backend(
+    namespace: &Name,
+    written: Part<BackendRef>,
+    host: Option<&Host>,
+) -> Result<BackendRule, Fault> {
     let BackendRef {
         reference,
         weight,
         filters,
     } = written.0.map_err(|why| Fault::new("", why))?;
-    let own = RuleFilters::read(filters)?;
+    let own = RuleFilters::read(namespace, filters)?;
     if !own.change_only_headers() {
         return Err(Fault::new(
             "filters",
@@ -276,6 +284,8 @@ fn timeouts_and_retry(
         timeout_ms: each.or(whole),
         ..Connection::default()
     })];
+    filters.extend(whole.map(Duration::from_millis).map(Filter::Deadline));
+    filters.extend(each.map(Duration::from_millis).map(Filter::TryDeadline));
     if let Some(written::Retry {
         attempts,
         codes,
@@ -290,9 +300,9 @@ fn timeouts_and_retry(
                 .try_into()
                 .unwrap_or_default(),
             on_status: codes,
+            on_no_response: true,
             backoff: Duration::from_millis(backoff_ms),
         }));
-        filters.extend(whole.map(Duration::from_millis).map(Filter::Deadline));
     }
     Ok(filters)
 }

@@ -93,6 +93,7 @@ fn retry(spec: &api::Retry, faults: &mut Faults) -> Retry {
         faults.add("retry.backoff", "is too long; use 10s or less");
     }
     Retry {
+        on_no_response: false,
         attempts: faults.number("retry.attempts", spec.attempts, 0..=5),
         on_status: if on_status.is_empty() {
             vec![502, 503, 504]

@@ -10,7 +10,7 @@ use crate::model::{
     FilterKind, Host, Kind, Matcher, Name, ObjectKey, PathMatch, PathPrefix, Precision, Sharing,
 };
 
-const TARGET_KINDS: [Kind; 7] = [
+const TARGET_KINDS: [Kind; 10] = [
     Kind::Gateway,
     Kind::ListenerSet,
     Kind::Route,
@@ -18,6 +18,9 @@ const TARGET_KINDS: [Kind; 7] = [
     Kind::Ingress,
     Kind::HTTPRoute,
     Kind::GRPCRoute,
+    Kind::TLSRoute,
+    Kind::TCPRoute,
+    Kind::UDPRoute,
 ];
 /// Well over what a policy may have.
 const MAX_TARGETS: usize = 256;

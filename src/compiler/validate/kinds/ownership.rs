@@ -1,5 +1,9 @@
 //! Tenants and Domains.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+
 use crate::api::{DomainSpec, TenantSpec};
 use crate::compiler::validate::checked::{CheckedDomain, CheckedTenant};
 use crate::compiler::validate::faults::{Faults, label};
@@ -51,13 +55,29 @@ pub fn tenant(name: &str, spec: &TenantSpec, faults: &mut Faults) -> CheckedTena
     if let Some(value) = limits.max_gateways {
         faults.number::<i64>("limits.maxGateways", value, 0..=1000);
     }
+    let gateway_addresses = faults.list(
+        "gatewayAddresses",
+        &spec.gateway_addresses,
+        (64, 64),
+        address_range,
+    );
     CheckedTenant {
+        gateway_addresses,
         parent: spec
             .parent
             .as_ref()
             .map(|parent| faults.label("parent", parent)),
         limits,
     }
+}
+
+fn address_range(text: &str) -> Result<IpNet, String> {
+    let range = text
+        .parse()
+        .or_else(|_| text.parse::<IpAddr>().map(Into::into));
+    range.map_err(|_| {
+        format!("{text:?} is not an address or range; write one such as 203.0.113.0/28")
+    })
 }
 
 pub fn domain(spec: &DomainSpec, faults: &mut Faults) -> Option<CheckedDomain> {

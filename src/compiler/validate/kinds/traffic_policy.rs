@@ -9,7 +9,10 @@ use super::policy::{self, Blocks};
 use crate::api::{self, TargetKind, TargetRef, TrafficPolicySpec};
 use crate::compiler::validate::checked::{CheckedPolicy, CheckedTarget, PluginUse};
 use crate::compiler::validate::faults::Faults;
-use crate::model::{AutoRollback, Filter, Kind, Name, Policy, Sharing, find_filter};
+use crate::model::{
+    AutoRollback, Filter, FilterKind, Filters, Kind, Name, Policy, ProxyProtocol, Sharing,
+    find_filter,
+};
 
 const DEFAULT_WINDOW_MS: u64 = 120_000;
 const DEFAULT_MIN_REQUESTS: i64 = 50;
@@ -43,6 +46,7 @@ pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -
     let policy = Policy {
         filters: policy::filters(blocks, &mut plugins, faults)
             .under(&common)
+            .under(&Filters::from_iter(spec.proxy_protocol.map(proxy_protocol)))
             .with(Filter::Connection(connection)),
         response: spec
             .respond
@@ -59,10 +63,48 @@ pub fn policy(namespace: &Name, spec: &TrafficPolicySpec, faults: &mut Faults) -
     if !targets.iter().any(|target| target.kind.is_none()) {
         refuse_sharing(&policy, faults);
     }
+    check_for_streams(&policy, &targets, faults);
     CheckedPolicy {
         policy,
         targets,
         plugins,
+    }
+}
+
+fn proxy_protocol(version: api::ProxyProtocol) -> Filter {
+    Filter::ProxyProtocol(match version {
+        api::ProxyProtocol::V1 => ProxyProtocol::V1,
+        api::ProxyProtocol::V2 => ProxyProtocol::V2,
+    })
+}
+
+/// Refuses what would have no effect on any target. A guard that cannot run closes them instead.
+fn check_for_streams(policy: &Policy, targets: &[CheckedTarget], faults: &mut Faults) {
+    let all_are = |fits: fn(Kind) -> bool| {
+        !targets.is_empty() && targets.iter().all(|target| target.kind.is_some_and(fits))
+    };
+    let has_connections = |kind| matches!(kind, Kind::TCPRoute | Kind::TLSRoute);
+    if policy.filters.has(FilterKind::ProxyProtocol) && !all_are(has_connections) {
+        faults.add(
+            "proxyProtocol",
+            "is only for TCPRoutes and TLSRoutes; target no others",
+        );
+    }
+    if !all_are(Kind::is_stream) {
+        return;
+    }
+    for filter in policy.filters.iter() {
+        let field = match filter {
+            Filter::Plugins(_) | Filter::RateLimit(_) | Filter::ProxyProtocol(_) => continue,
+            Filter::Connection(connection) if connection.timeout_ms.is_none() => continue,
+            Filter::Connection(_) => "timeout",
+            Filter::RequestHeaders(_) | Filter::ResponseHeaders(_) => "headers",
+            other => other.kind().into(),
+        };
+        faults.add(
+            field,
+            "has no effect on a route that does not speak HTTP; remove it",
+        );
     }
 }
 
@@ -153,6 +195,9 @@ fn kind_of(kind: TargetKind) -> Option<Kind> {
     match kind {
         TargetKind::HttpRoute => Some(Kind::HTTPRoute),
         TargetKind::GrpcRoute => Some(Kind::GRPCRoute),
+        TargetKind::TlsRoute => Some(Kind::TLSRoute),
+        TargetKind::TcpRoute => Some(Kind::TCPRoute),
+        TargetKind::UdpRoute => Some(Kind::UDPRoute),
         TargetKind::Gateway => Some(Kind::Gateway),
         TargetKind::ListenerSet => Some(Kind::ListenerSet),
         TargetKind::Ingress => Some(Kind::Ingress),

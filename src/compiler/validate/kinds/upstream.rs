@@ -128,6 +128,7 @@ fn endpoint(field: &str, spec: &api::Endpoint, faults: &mut Faults) -> Option<Ch
 fn shared_base(endpoints: &[CheckedEndpoint], has_tls: bool, faults: &mut Faults) -> BasePath {
     let parts = |endpoint: &CheckedEndpoint| match &endpoint.dial {
         Dial::Url(url) => (url.base.clone(), Port::Number(url.port), url.tls),
+        Dial::Udp { port, .. } => (BasePath::default(), Port::Number(*port), false),
         Dial::Service { port, .. } => (BasePath::default(), port.clone(), false),
     };
     let all: Vec<_> = endpoints

@@ -187,7 +187,10 @@ impl Comparison<'_> {
                 .chain(&before)
                 .find(|served| served.key == key && !key.kind.is_own())
             {
-                sentence = format!("{}: {sentence}", served.route.matcher);
+                sentence = match key.kind.is_stream() {
+                    true => describe::for_streams(&sentence),
+                    false => format!("{}: {sentence}", served.route.matcher),
+                };
             }
             let callers = self
                 .effects

@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{ObjectName, Visible, describe, dropped_guards};
-use crate::model::{Destination, Entry, Filters, Host, Listener, Route, Table, find_filter};
+use crate::model::{Destination, Entry, Filters, Host, ObjectKey, Route, Table, find_filter};
 use effects::Effects;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -66,6 +66,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
     if !edited.is_empty() {
         requests::ingress(&mut comparison, &edited);
         requests::egress(&mut comparison, &edited);
+        requests::streams(&mut comparison);
     }
     let mut effects = comparison.effects;
     if !edited.is_empty() {
@@ -111,7 +112,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         let before = old.entries().get(&key);
         let after = new.entries().get(&key);
         let (change, mut details) = match (before, after) {
-            (Some(before), Some(after)) => (ChangeKind::Changed, edits(before, after)),
+            (Some(before), Some(after)) => (ChangeKind::Changed, edits(&key, before, after)),
             (None, _) => (ChangeKind::Added, Vec::new()),
             (_, None) => (ChangeKind::Removed, Vec::new()),
         };
@@ -128,7 +129,7 @@ pub fn diff(old: &Table, new: &Table, visible: Visible<'_>) -> Diff {
         Some(Change {
             change,
             object: ObjectName::of(&key, visible)?,
-            summary: summary(after.or(before)?),
+            summary: summary(&key, after.or(before)?),
             details,
         })
     });
@@ -190,41 +191,26 @@ fn hosts(route: &Route) -> String {
 }
 
 /// One line for each route or listener of an entry that has many.
-fn parts(entry: &Entry) -> BTreeSet<String> {
-    let Entry::Listeners(all) = entry else {
-        let served = entry
-            .routes()
-            .iter()
-            .map(|route| format!("{} on {}", route.matcher, hosts(route)));
-        return served
-            .chain(entry.closures().iter().map(describe::closure))
+fn parts(key: &ObjectKey, entry: &Entry) -> BTreeSet<String> {
+    if let Entry::Listeners(all) = entry {
+        let listeners = all.listeners.iter().map(describe::listener);
+        return listeners
+            .chain(describe::client_validations(&all.client_validations))
             .collect();
-    };
-    let line = |Listener {
-                    id,
-                    secure,
-                    certificates,
-                }: &Listener| {
-        let secrets: Vec<_> = certificates
-            .iter()
-            .map(|(_, name)| name.to_string())
+    }
+    let routes = entry.routes().iter();
+    if key.kind.is_stream() {
+        return routes
+            .flat_map(|route| describe::stream_places(key, route))
             .collect();
-        let with = if secrets.is_empty() {
-            String::new()
-        } else {
-            format!(" with the Secret {}", describe::list(&secrets))
-        };
-        format!(
-            "{}://{}:{}{with}",
-            if *secure { "https" } else { "http" },
-            id.hostname,
-            id.port
-        )
-    };
-    all.listeners.iter().map(line).collect()
+    }
+    let served = routes.map(|route| format!("{} on {}", route.matcher, hosts(route)));
+    served
+        .chain(entry.closures().iter().map(describe::closure))
+        .collect()
 }
 
-fn summary(entry: &Entry) -> String {
+fn summary(key: &ObjectKey, entry: &Entry) -> String {
     match entry {
         Entry::Route(route) => format!("{} on {}", route.matcher, place(route)),
         Entry::Upstream(upstream) if upstream.backend.endpoints.is_empty() => {
@@ -245,12 +231,12 @@ fn summary(entry: &Entry) -> String {
             "keeps {} and the names below it from other namespaces",
             domain.name
         ),
-        Entry::RouteSet(_) | Entry::Listeners(_) => describe::some_of(parts(entry).iter()),
+        Entry::RouteSet(_) | Entry::Listeners(_) => describe::some_of(parts(key, entry).iter()),
     }
 }
 
 /// The effects of an edit that the entry alone shows.
-fn edits(before: &Entry, after: &Entry) -> Vec<String> {
+fn edits(key: &ObjectKey, before: &Entry, after: &Entry) -> Vec<String> {
     let mut details = Vec::new();
     match (before, after) {
         (Entry::Route(before), Entry::Route(after))
@@ -281,8 +267,8 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
             }
         }
         (Entry::RouteSet(_) | Entry::Listeners(_), _) => {
-            let was = parts(before);
-            let is = parts(after);
+            let was = parts(key, before);
+            let is = parts(key, after);
             details.extend(is.difference(&was).map(|part| format!("now serves {part}")));
             details.extend(
                 was.difference(&is)
@@ -292,7 +278,9 @@ fn edits(before: &Entry, after: &Entry) -> Vec<String> {
         (Entry::Script(before), Entry::Script(after)) if before.phase == after.phase => {
             details.push("its source changes".into())
         }
-        _ if summary(before) != summary(after) => details.push(format!("was {}", summary(before))),
+        _ if summary(key, before) != summary(key, after) => {
+            details.push(format!("was {}", summary(key, before)))
+        }
         (Entry::Policy(before), Entry::Policy(after)) => {
             let only_in = |these: &Filters, those: &Filters| {
                 Vec::from_iter(

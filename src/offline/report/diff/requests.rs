@@ -38,6 +38,21 @@ fn each_request(
     }
 }
 
+pub fn streams(comparison: &mut Comparison<'_>) {
+    probes::each_changed_stream([comparison.old, comparison.new], |_, rules| {
+        let [before, after] = rules.map(|rule| {
+            rule.map(|rule| Served {
+                key: &rule.owner,
+                route: &rule.route,
+                protocols: Protocols::Both,
+                action: rule.action.clone(),
+                response: None,
+            })
+        });
+        comparison.requests(None, before, after);
+    });
+}
+
 pub fn ingress(comparison: &mut Comparison<'_>, edited: &[&ObjectKey]) {
     let tables = [comparison.old, comparison.new];
     let is_script = |key: &ObjectKey| tables.iter().all(|table| table.script(key).is_some());

@@ -37,7 +37,11 @@ pub fn search(search: &mut Search, old: &Table, new: &Table, edited: &[&ObjectKe
             continue;
         }
         let ports_of = |table: &Table| {
-            BTreeSet::from_iter(table.listeners(gateway).map(|listener| listener.id.port))
+            BTreeSet::from_iter(
+                table
+                    .http_listeners(gateway)
+                    .map(|listener| listener.id.port),
+            )
         };
         let ports = ports_of(old)
             .intersection(&ports_of(new))

@@ -9,6 +9,7 @@ mod ingress;
 mod losses;
 mod one_request;
 mod search;
+mod streams;
 
 pub use dropped::{DroppedGuard, Loss};
 pub use ingress::bears_on;
@@ -40,6 +41,7 @@ fn search(old: &Table, new: &Table, limits: Limits) -> Vec<DroppedGuard> {
     if !edited.is_empty() {
         ingress::search(&mut search, old, new, &edited);
         egress::search(&mut search, old, new, &edited);
+        streams::search(&mut search, old, new);
     }
     search.found
 }

@@ -13,7 +13,7 @@ use super::objects::{self, Health};
 use super::operation::{ApiResult, Call, Data, Nothing};
 use super::search::{Search, Wanted};
 use crate::api::ConditionType;
-use crate::model::{Destination, Host, Kind, Name, ObjectKey, Route, Table};
+use crate::model::{Destination, Host, Kind, Name, ObjectKey, Route, StreamPlace, Table};
 use crate::offline::report::{self, Explanation};
 use crate::operator::server::{caller::Caller, failure::Failure};
 
@@ -34,6 +34,7 @@ pub struct HostRoutes {
 pub struct ServedRoute {
     #[serde(flatten)]
     pub health: Health,
+    /// For a TLSRoute, TCPRoute or UDPRoute, its ports, such as `tcp://*:5432`.
     pub path: String,
     /// Only the path itself matches.
     pub exact: bool,
@@ -120,6 +121,9 @@ fn destination(table: &Table, host: &Host, (key, route): Claim<'_>) -> String {
             format!("{alias}: 503 upstream_disabled")
         }
         true => alias.to_string(),
+        false if key.kind.is_stream() => report::describe::for_streams(
+            &report::describe::endpoints(&table.resolve(&key.namespace, alias).backend),
+        ),
         false => report::describe::endpoints(&table.resolve(&key.namespace, alias).backend),
     };
     if let Some(canonical) = route
@@ -148,11 +152,19 @@ fn destination(table: &Table, host: &Host, (key, route): Claim<'_>) -> String {
     }
 }
 
+fn place(host: &Host, (key, route): Claim<'_>) -> String {
+    if !key.kind.is_stream() {
+        return route.matcher.path.to_string();
+    }
+    let places = StreamPlace::of(route).filter(|it| host.covers_at_any_depth(&it.name));
+    Vec::from_iter(places.map(|it| it.url(key.kind))).join(", ")
+}
+
 fn served(host: &Host, (key, route): Claim<'_>, caller: &Caller) -> ServedRoute {
     let matcher = &route.matcher;
     ServedRoute {
         health: Health::of(key, caller),
-        path: matcher.path.to_string(),
+        path: place(host, (key, route)),
         exact: matcher.path.exact,
         methods: matcher.methods.clone(),
         conditions: (!matcher.conditions.is_empty()).then(|| matcher.conditions.to_string()),
@@ -247,10 +259,8 @@ pub struct Explained(
 );
 
 pub async fn explain(Call { caller, input, .. }: Call<Question>) -> ApiResult<Explained> {
-    let method = input.method.as_deref().unwrap_or("GET");
-    let mut request = report::request(method, &input.url, input.caller.as_deref())
-        .map_err(Failure::bad_request)?;
-    request.headers = report::headers(input.headers.iter().flat_map(|text| text.lines()))
+    let connection = report::connection(&input.url)
+        .transpose()
         .map_err(Failure::bad_request)?;
     let named = input.gateway.as_ref().map(|text| {
         text.split_once('/')
@@ -278,6 +288,17 @@ pub async fn explain(Call { caller, input, .. }: Call<Question>) -> ApiResult<Ex
         } else {
             view.served()
         });
+        if let Some(connection) = &connection {
+            let visible = |name: &str| scope.has(name);
+            let found = report::explain_connection(&table, connection, gateway.as_ref(), &visible);
+            let is_own = scope.is_all() || found.object.is_some();
+            return Ok(Explained(is_own.then_some(found).ok_or_else(foreign)?).into());
+        }
+        let method = input.method.as_deref().unwrap_or("GET");
+        let mut request = report::request(method, &input.url, input.caller.as_deref())
+            .map_err(Failure::bad_request)?;
+        request.headers = report::headers(input.headers.iter().flat_map(|text| text.lines()))
+            .map_err(Failure::bad_request)?;
         let (table, request) =
             report::scoped(&table, &request, gateway.as_ref(), &|name| scope.has(name)).map_err(
                 |why| {

@@ -8,7 +8,9 @@ use crate::compiler::validate::list;
 use crate::operator::status::conditions::{clipped, list as sentences};
 
 /// Conditions of other types are other controllers', and stay.
-const OURS: [&str; 5] = [
+const OURS: [&str; 7] = [
+    "InsecureFrontendValidationMode",
+    "OverlappingTLSConfig",
     "Accepted",
     "Programmed",
     "ResolvedRefs",

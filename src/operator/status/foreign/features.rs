@@ -1,6 +1,8 @@
 //! The features whose tests pass in Gateway API's conformance suite, which reads them from a GatewayClass.
 
-const STANDARD: [&str; 35] = [
+use crate::model::Engine;
+
+const STANDARD: [&str; 43] = [
     "BackendTLSPolicy",
     "BackendTLSPolicySANValidation",
     "GRPCRoute",
@@ -8,8 +10,11 @@ const STANDARD: [&str; 35] = [
     "Gateway",
     "GatewayAddressEmpty",
     "GatewayBackendClientCertificate",
+    "GatewayFrontendClientCertificateValidation",
+    "GatewayFrontendClientCertificateValidationInsecureFallback",
     "GatewayHTTPListenerIsolation",
     "GatewayPort8080",
+    "GatewayStaticAddresses",
     "HTTPRoute",
     "HTTPRoute303RedirectStatusCode",
     "HTTPRoute307RedirectStatusCode",
@@ -36,15 +41,29 @@ const STANDARD: [&str; 35] = [
     "HTTPRouteSchemeRedirect",
     "ListenerSet",
     "ReferenceGrant",
+    "TCPRoute",
+    "TLSRoute",
+    "TLSRouteModeMixed",
+    "TLSRouteModeTerminate",
+    "UDPRoute",
 ];
 /// Their fields are only in the experimental channel's CRDs.
-const EXPERIMENTAL: [&str; 1] = ["HTTPRouteRetry"];
+const EXPERIMENTAL: [&str; 3] = [
+    "HTTPRouteRetry",
+    "HTTPRouteRetryBackendTimeout",
+    "HTTPRouteRetryConnectionError",
+];
+/// Caddy and Traefik do not tell their routes which listener a handshake was for.
+const NATIVE: [&str; 1] = ["GatewayHTTPSListenerDetectMisdirectedRequests"];
 
 /// Sorted, as the specification asks.
-pub fn supported(is_experimental: bool) -> Vec<&'static str> {
+pub fn supported(engine: Engine, is_experimental: bool) -> Vec<&'static str> {
     let mut all = Vec::from_iter(STANDARD);
     if is_experimental {
         all.extend(EXPERIMENTAL);
+    }
+    if engine == Engine::Native {
+        all.extend(NATIVE);
     }
     all.sort_unstable();
     all

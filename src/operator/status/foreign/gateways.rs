@@ -12,7 +12,7 @@ use super::features;
 use crate::api::{ConditionStatus, ConditionType};
 use crate::compiler::validate::{Checked, list};
 use crate::compiler::{ListenerReport, Problem, Reason, Report};
-use crate::model::{Kind, Name, ObjectKey};
+use crate::model::{Kind, ListenerId, Name, ObjectKey};
 use crate::operator::address::GatewayAddress;
 use crate::operator::view::{Observed, View};
 
@@ -34,7 +34,7 @@ pub fn class(
                 "Accepted",
                 format!("Its Gateways run {engine}."),
             ),
-            features::supported(is_experimental),
+            features::supported(*engine, is_experimental),
         ),
         Err(why) => (
             Condition::new("Accepted", false, Reason::InvalidParameters, why),
@@ -125,13 +125,21 @@ impl<'a> Parents<'a> {
             accepted = Condition::new("Accepted", true, Reason::ListenersNotValid, message);
         }
         let listeners = listeners.iter().map(|listener| {
-            let known = list(&earlier["listeners"]).iter().find(|known| known["name"] == *listener.name);
-            let kinds = listener.kinds.iter().map(|kind| json!({"group": kind.group(), "kind": kind}));
+            let conditions = conditions(listener, &programmed)
+                .into_iter()
+                .chain(self.overlap(gateway, listener));
+            let known = list(&earlier["listeners"])
+                .iter()
+                .find(|known| known["name"] == *listener.name);
+            let kinds = listener
+                .kinds
+                .iter()
+                .map(|kind| json!({"group": kind.group(), "kind": kind}));
             json!({
                 "name": listener.name,
                 "supportedKinds": Value::from_iter(kinds),
                 "attachedRoutes": self.routes.get(&(key, &listener.name)).map_or(0, HashSet::len),
-                "conditions": stamped(conditions(listener, &programmed), generation, known.unwrap_or(&Value::Null), now),
+                "conditions": stamped(conditions, generation, known.unwrap_or(&Value::Null), now),
             })
         });
         let mut status = json!({"listeners": Value::from_iter(listeners)});
@@ -152,18 +160,48 @@ impl<'a> Parents<'a> {
                 .unwrap_or_default()
                 .into();
             conditions.push(resolved(&verdict.unresolved));
+            conditions.extend(insecure_fallback(observed));
         }
         status["conditions"] = stamped(conditions, generation, earlier, now);
         Some(status)
     }
 
+    /// A browser may send one listener's requests on its connection to the other.
+    fn overlap(&self, gateway: &ObjectKey, listener: &ListenerReport) -> Option<Condition> {
+        let own = listener
+            .tls_id
+            .as_ref()
+            .filter(|_| listener.refused.is_none())?;
+        let mut others = self.view.compiled.table.listeners(gateway).map(|it| &it.id);
+        let overlaps = |other: &ListenerId| {
+            other != own
+                && other.port_id() == own.port_id()
+                && other.hostname.intersection(&own.hostname).is_some()
+        };
+        let message = "Another listener on its port has a hostname that overlaps with its own.";
+        others.any(overlaps).then(|| {
+            Condition::new(
+                "OverlappingTLSConfig",
+                true,
+                "OverlappingHostnames",
+                message,
+            )
+        })
+    }
+
     /// Its pods have shown that they serve it, and clients can reach them.
     fn programmed(&self, observed: &Observed, gateway: &ObjectKey) -> Option<Condition> {
+        let workload = self.view.compiled.gateways.workloads.get(gateway);
+        let wanted = workload.map(|it| it.address.clone()).unwrap_or_default();
+        let addresses = self.address.in_view(self.view, Some(gateway));
+        let is_assigned = |wanted: &IpAddr| addresses.iter().any(|it| it.parse() == Ok(*wanted));
         let delivered = observed.status.condition(ConditionType::Programmed);
         let delivered = delivered
             .filter(|condition| condition.observed_generation == observed.object.generation)?;
         let service = self.address.service_of(Some(gateway));
-        let (reason, message) = if let Some(why) = self.setbacks.get(gateway) {
+        let (reason, message) = if let Some(why) = wanted.unusable {
+            ("AddressNotUsable", format!("spec.addresses: {why}"))
+        } else if let Some(why) = self.setbacks.get(gateway) {
             ("NoResources", why.clone())
         } else if delivered.status != ConditionStatus::True {
             (
@@ -173,7 +211,13 @@ impl<'a> Parents<'a> {
                     delivered.message, service.0, service.1
                 ),
             )
-        } else if self.address.in_view(self.view, Some(gateway)).is_empty() {
+        } else if let Some(address) = wanted.granted.filter(|it| !is_assigned(it)) {
+            let message = format!(
+                "No load balancer has given {address} to the Service {}/{}.",
+                service.0, service.1
+            );
+            ("AddressNotAssigned", message)
+        } else if addresses.is_empty() {
             (
                 "AddressNotAssigned",
                 format!(
@@ -203,12 +247,36 @@ impl<'a> Parents<'a> {
     }
 }
 
+fn insecure_fallback(observed: &Observed) -> Option<Condition> {
+    let Ok(Checked::Gateway(spec)) = &observed.object.checked else {
+        return None;
+    };
+    let frontend = spec.tls.frontend.as_ref()?;
+    let all = frontend
+        .per_port
+        .iter()
+        .map(|it| &it.tls)
+        .chain([&frontend.default]);
+    let has_fallback = all
+        .flat_map(|it| &it.validation)
+        .any(|it| it.has_fallback());
+    let message = "Clients with no valid certificate are let in too.";
+    has_fallback.then(|| {
+        Condition::new(
+            "InsecureFrontendValidationMode",
+            true,
+            "ConfigurationChanged",
+            message,
+        )
+    })
+}
+
 /// A Gateway's own condition has its own reasons only for its client certificate.
 fn resolved(problems: &[Problem]) -> Condition {
     let mut condition = Condition::unless("ResolvedRefs", problems);
     if problems
         .first()
-        .is_some_and(|first| first.fault.field.starts_with("spec.listeners"))
+        .is_some_and(|first| !first.fault.field.starts_with("spec.tls.backend"))
     {
         condition.reason = "ListenersNotResolved".into();
     }

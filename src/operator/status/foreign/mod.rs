@@ -133,7 +133,7 @@ impl ForeignWriter {
                 }),
                 Kind::GatewayClass => gateways::class(observed, is_experimental, &earlier, now),
                 Kind::Gateway | Kind::ListenerSet => parents.status(observed, &earlier, now),
-                Kind::HTTPRoute | Kind::GRPCRoute => {
+                kind if kind.is_gateway_route() => {
                     Some(routes::route(observed, verdict, &earlier, now))
                 }
                 Kind::BackendTLSPolicy => Some(routes::policy(observed, verdict, &earlier, now)),

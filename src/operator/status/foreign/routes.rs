@@ -56,7 +56,17 @@ pub fn route(observed: &Observed, verdict: Option<&Verdict>, earlier: &Value, no
                 .cloned(),
         );
         for parent in parents {
-            let accepted = Condition::unless("Accepted", parent.attached.clone().err().as_slice());
+            let mut accepted =
+                Condition::unless("Accepted", parent.attached.clone().err().as_slice());
+            // The specification has a route stay accepted whose port or name an older one has.
+            let shadowed = verdict
+                .refused
+                .iter()
+                .find(|it| it.reason == Reason::Conflicted);
+            if let Some(problem) = shadowed.filter(|_| accepted.holds) {
+                accepted.message =
+                    Condition::unless("Accepted", std::slice::from_ref(problem)).message;
+            }
             let partly = (accepted.holds && !dropped.is_empty()).then(|| {
                 let cause = Condition::unless("PartiallyInvalid", &dropped);
                 Condition {

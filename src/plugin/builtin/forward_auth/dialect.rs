@@ -1,4 +1,4 @@
-//! How ingress-nginx and Traefik each ask an auth service, which may depend on the details.
+//! How ingress-nginx, Traefik and Envoy each ask an auth service, which may depend on the details.
 
 use http::{HeaderMap, StatusCode, header};
 use schemars::JsonSchema;
@@ -12,6 +12,7 @@ use crate::plugin::{Call, Denial};
 pub enum Dialect {
     IngressNginx,
     Traefik,
+    Envoy,
 }
 
 /// What the gateway says of a request. `None` is a header that the service must not get.
@@ -56,6 +57,22 @@ pub fn of_traefik(call: &Call) -> Facts {
         ("x-original-uri", None),
         ("x-original-url", None),
     ]
+}
+
+pub fn of_envoy(call: &Call) -> Facts {
+    vec![
+        ("host", Some(call.host.clone())),
+        ("content-length", Some("0".into())),
+    ]
+}
+
+/// Envoy asks for the client's own path, under that of `url`. `None` if that would lead elsewhere.
+pub fn url_of_envoy(url: &str, call: &Call) -> Option<String> {
+    let whole = format!("{}{}", url.trim_end_matches('/'), call.target);
+    let decoded = |path: &str| Vec::from_iter(percent_encoding::percent_decode_str(path));
+    let parsed = url::Url::parse(&whole).ok()?;
+    let is_kept = decoded(parsed.path()).ends_with(&decoded(&call.target.path));
+    (is_kept && parsed.fragment().is_none()).then_some(whole)
 }
 
 /// `text` with nginx's variables filled in.

@@ -13,7 +13,8 @@ use serde::Deserialize;
 use super::simple::IpAllowlist;
 use super::{Builtin, Call, ConfigCheck, PluginContext, Stop};
 use crate::model::{
-    CLIENT_SUBJECT_HEADER, HOPS_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, Template, poses_as,
+    CLIENT_SUBJECT_HEADER, HOPS_HEADER, MANAGED_HEADERS, ObjectKey, Refusal, Template,
+    changeable_header, poses_as,
 };
 use crate::plugin::call::{checked_header, joined};
 use crate::plugin::outbound::Trust;
@@ -94,7 +95,7 @@ pub struct ForwardAuth {
     #[serde(default)]
     resolve_location: bool,
     /// Ask and refuse as that controller does. With `ingress-nginx`, `url`, `setHeaders` and `signInUrl`
-    /// have nginx's variables.
+    /// have nginx's variables. With `envoy`, the service gets the client's method, Host and path, and only 200 passes.
     dialect: Option<Dialect>,
 }
 
@@ -168,6 +169,9 @@ impl Builtin for ForwardAuth {
         if !self.allow_empty_segments && call.target.has_empty_segment() {
             return Err(Denial::from(Refusal::InvalidPath).into());
         }
+        if self.is_envoys() && dialect::url_of_envoy(&self.url, call).is_none() {
+            return Err(Denial::from(Refusal::InvalidPath).into());
+        }
         if self
             .skip_for
             .as_ref()
@@ -208,6 +212,10 @@ impl Builtin for ForwardAuth {
                 .unwrap_or_else(|| Refusal::Unauthenticated.into())
                 .into());
         }
+        if self.is_envoys() && response.status().is_success() && response.status() != StatusCode::OK
+        {
+            return Err(Denial::from(Refusal::Forbidden).into());
+        }
         if response.status().is_success() {
             if let Some(header) = &self.consumer_header
                 && let Some(name) = joined(response.headers(), header)
@@ -234,6 +242,10 @@ impl ForwardAuth {
         self.dialect == Some(Dialect::IngressNginx)
     }
 
+    fn is_envoys(&self) -> bool {
+        self.dialect == Some(Dialect::Envoy)
+    }
+
     fn method(&self) -> Option<Method> {
         let name = self.method.as_deref().unwrap_or("GET");
         let is_usable =
@@ -243,6 +255,14 @@ impl ForwardAuth {
 
     /// One that the service leaves out is removed, or a client could send its own.
     fn pass_on(&self, from_service: &HeaderMap, call: &mut Call) -> Result<(), Stop> {
+        if self.is_envoys() && self.response_headers.is_empty() {
+            let names = from_service.keys().map(HeaderName::as_str);
+            // The body's own type must stay.
+            let mut names = names
+                .filter(|name| changeable_header(name).is_ok() && !name.starts_with("content-"));
+            let copy = |name| call.change(name, &joined(from_service, name).unwrap_or_default());
+            return names.try_for_each(copy).map_err(Stop::broken);
+        }
         let copy =
             |name: &String| call.change(name, &joined(from_service, name).unwrap_or_default());
         self.response_headers
@@ -340,7 +360,7 @@ impl ForwardAuth {
         }
         let encodings = headers.get(header::ACCEPT_ENCODING).cloned();
         drop_managed(&mut headers);
-        if self.dialect.is_some() {
+        if self.dialect.is_some() && !self.is_envoys() {
             overwrite(&mut headers, header::ACCEPT_ENCODING, encodings)?;
         }
         for (name, value) in self.facts(call) {
@@ -357,9 +377,17 @@ impl ForwardAuth {
                 overwrite(&mut headers, key, (!value.is_empty()).then_some(value))?;
             }
         }
-        let method = self.method().unwrap_or_default();
+        let method = match self.is_envoys() && self.method.is_none() {
+            true => call
+                .method
+                .parse()
+                .map_err(|_| "the method cannot be sent")?,
+            false => self.method().unwrap_or_default(),
+        };
         let url = if self.is_nginxs() && self.url.contains('$') {
             dialect::expand(&self.url, call)?
+        } else if self.is_envoys() {
+            dialect::url_of_envoy(&self.url, call).ok_or("the path cannot be sent")?
         } else {
             self.url.clone()
         };
@@ -390,6 +418,7 @@ impl ForwardAuth {
                 dialect::of_nginx(call, &self.url, original_url(call), self.method.is_some())
             }
             Some(Dialect::Traefik) => dialect::of_traefik(call),
+            Some(Dialect::Envoy) => dialect::of_envoy(call),
             None => vec![
                 ("x-forwarded-method", Some(call.method.clone())),
                 ("x-forwarded-uri", Some(call.target.to_string())),

@@ -273,7 +273,11 @@ fn behind_a_proxy(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         && exchange.reached_no_server();
     let mut middlewares = exchange.case.middlewares.iter();
     let has_pattern_for_scheme = has_other_scheme
-        && middlewares.any(|it| it["redirectRegex"]["regex"].as_str().is_some_and(|it| it.contains("https:")))
+        && middlewares.any(|it| {
+            it["redirectRegex"]["regex"]
+                .as_str()
+                .is_some_and(|it| it.contains("https:"))
+        })
         && exchange.statuses().0.starts_with('3') != exchange.statuses().1.starts_with('3');
     exchange.round.behind_balancer && (is_derived || is_redirected || has_pattern_for_scheme)
 }
