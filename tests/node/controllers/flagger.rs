@@ -30,6 +30,11 @@ fn prometheus(agent: IpAddr) -> Daemon {
 }
 
 fn canary(ns: Namespace) {
+    // This Flagger does not know a preStop sleep. The command waits until the grace period ends.
+    let web = json!({"name": "web", "lifecycle": {"preStop": {"sleep": null, "exec": {"command": ["backend"]}}}});
+    let pod = json!({"terminationGracePeriodSeconds": 5, "containers": [web]});
+    let patch = json!({"spec": {"template": {"spec": pod}}}).to_string();
+    ns.kubectl(&["patch", "deployment/web", "--patch", &patch]);
     let templates = TEMPLATES.replace("prometheus.monitoring:9090", PROMETHEUS);
     run(
         "kubectl",
