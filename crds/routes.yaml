@@ -216,7 +216,7 @@ spec:
                     type: array
                   maxAge:
                     default: 600
-                    description: Seconds for which a browser may keep a preflight's answer.
+                    description: Seconds for which a browser may keep a preflight's response.
                     format: int64
                     maximum: 86400.0
                     minimum: 0.0
@@ -416,7 +416,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   path:
-                    description: The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+                    description: The path to GET on each endpoint. A 2xx response is healthy. With protocol grpc, leave it out to use gRPC's health service.
                     maxLength: 255
                     nullable: true
                     type: string
@@ -666,7 +666,7 @@ spec:
                 - message: must be a size such as 512Ki or 10Mi
                   rule: type(self) == int || self.matches(r'^[1-9][0-9]{0,8}(k|M|G|Ki|Mi|Gi)?$')
               mirror:
-                description: Upstreams that get copies of requests. Their answers are dropped, and they never delay or fail a request.
+                description: Upstreams that get copies of requests. Their responses are dropped, and they never delay or fail a request.
                 items:
                   properties:
                     percent:
@@ -735,7 +735,7 @@ spec:
                 properties:
                   autoRedirectToHttps:
                     default: true
-                    description: When both are on, answer plain HTTP with a 308 to HTTPS.
+                    description: When both are on, redirect plain HTTP with a 308 to HTTPS.
                     type: boolean
                   httpEnabled:
                     default: true
@@ -903,7 +903,7 @@ spec:
                 - message: must write a % that starts no escape as %25
                   rule: "!self.matches(r'%[[:xdigit:]]?([[:^xdigit:]]|$)')"
               respond:
-                description: A fixed answer, in place of upstream.
+                description: A fixed response, in place of upstream.
                 nullable: true
                 properties:
                   body:
@@ -920,7 +920,7 @@ spec:
                     type: string
                   status:
                     default: 200
-                    description: The answer's status.
+                    description: The response's status.
                     format: int64
                     maximum: 599.0
                     minimum: 200.0
@@ -930,7 +930,7 @@ spec:
                 - message: an answer with this status has no body
                   rule: "!has(self.body) || size(self.body) == 0 || !(self.status in [204, 205, 304])"
               retry:
-                description: Sends an idempotent request again when its answer has one of some statuses.
+                description: Sends an idempotent request again when its response has one of some statuses.
                 nullable: true
                 properties:
                   attempts:

@@ -1,4 +1,4 @@
-# www.shop.example.com answers 308 to the same path on shop.example.com. Both get a certificate from the issuer.
+# www.shop.example.com redirects with 308 to the same path on shop.example.com. Both get a certificate from the issuer.
 apiVersion: pointsman.dev/v1alpha1
 kind: ServiceDomainMapping
 metadata:

@@ -45,7 +45,7 @@ dnsServer: ""
 balance: ""
 # How long a missing Service, Secret or other reference is Reconciling before it is Stalled. Default: 5m.
 referenceGrace: ""
-# How long a namespace keeps a host that it has let go of, and a deleted guarded route answers 503. Default: 10s.
+# How long a namespace keeps a host that it has let go of, and a deleted guarded route returns 503. Default: 10s.
 hostGrace: ""
 # Where the Lease is that keeps the cluster to one installation. Default: kube-system, which GKE Autopilot closes.
 # Tenants must not be able to write there.
@@ -138,6 +138,8 @@ log:
 
 # Where the pods listen. Use "[::]" in a cluster whose pods have IPv6 addresses.
 listenAddress: 0.0.0.0
+# Run no operator, while a backup is restored. With SQLite, the Pod pointsman-restore takes the store on standard input.
+restoring: false
 
 database:
   # A Secret with a postgres:// or mysql:// URL. Without one, the store is SQLite on a volume.
@@ -167,7 +169,7 @@ operator:
   replicas: 1
   # The requests and limits of the operator's container.
   resources:
-    requests: {cpu: 50m, memory: 128Mi}
+    requests: {cpu: 50m, memory: 192Mi}
     limits: {memory: 1Gi}
   # More variables for the operator's container, such as the POINTSMAN_* variable of a flag.
   extraEnv: []
@@ -181,7 +183,7 @@ operator:
   tolerations: []
   # The affinity of the operator's pods.
   affinity: {}
-  # The PriorityClass of the operator's pods.
+  # The PriorityClass of the operator's pods. Default: the chart's own.
   priorityClassName: ""
 
 gateway:
@@ -233,13 +235,13 @@ gateway:
   reloadWhenQuiet: 30s
   # A Secret whose ca.crt holds every authority that backends' certificates are checked against.
   caSecret: ""
-  # The requests and limits of the proxy's container.
+  # The requests and limits of the proxy's container. The request holds about 2,000 routes on Traefik, and 10,000 on Caddy.
   proxyResources:
-    requests: {cpu: 100m, memory: 128Mi}
+    requests: {cpu: 100m, memory: 384Mi}
     limits: {memory: 2Gi}
   # The requests and limits of the agent's container, which on the engine native is the whole pod.
   agentResources:
-    requests: {cpu: 50m, memory: 64Mi}
+    requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}
   # More annotations for the gateway pods.
   podAnnotations: {}
@@ -251,7 +253,7 @@ gateway:
   tolerations: []
   # The affinity of the gateway pods.
   affinity: {}
-  # The PriorityClass of the gateway pods.
+  # The PriorityClass of the gateway pods. Default: the chart's own.
   priorityClassName: ""
 
 # The security context of every pod. Where the platform assigns users, as OpenShift does, set the three ids to null.
@@ -261,6 +263,10 @@ podSecurityContext:
   runAsGroup: 65532
   fsGroup: 65532
   seccompProfile: {type: RuntimeDefault}
+
+priorityClass:
+  # Make the PriorityClass pointsman, so that a node that is short of memory evicts other pods first. It preempts none.
+  create: true
 
 crds:
   # Install the CRDs. They upgrade with the chart and are kept on uninstall.

@@ -1,4 +1,4 @@
-# Three servers that answer with the request they got. scripts/demo has no pods, and runs its own in their place.
+# Three servers that respond with the request they got. scripts/demo has no pods, and runs its own in their place.
 apiVersion: v1
 kind: Service
 metadata: {name: web, namespace: quickstart}

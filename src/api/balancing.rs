@@ -94,7 +94,7 @@ pub struct CircuitBreaker {
     "message": "interval must be 100ms or more",
 }]))]
 pub struct HealthCheck {
-    /// The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+    /// The path to GET on each endpoint. A 2xx response is healthy. With protocol grpc, leave it out to use gRPC's health service.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::BackendPath>")]
     pub path: Option<String>,

@@ -84,7 +84,7 @@ fn permanent() -> i64 {
     "message": "an answer with this status has no body",
 }]))]
 pub struct Respond {
-    /// The answer's status.
+    /// The response's status.
     #[serde(default = "ok")]
     #[schemars(range(min = 200, max = 599))]
     pub status: i64,

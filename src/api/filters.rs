@@ -9,7 +9,7 @@ use super::{CircuitBreaker, Concurrency, ErrorPage, HealthCheck, LoadBalancer, S
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct CommonFilters {
-    /// Sends an idempotent request again when its answer has one of some statuses.
+    /// Sends an idempotent request again when its response has one of some statuses.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub retry: Option<Retry>,
     /// The largest request body, such as 10Mi; 413 past it. No limit by default.

@@ -39,7 +39,7 @@ pub struct ServiceDomainMappingSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(with = "Option<rules::Subdomain>")]
     pub subdomain: Option<String>,
-    /// More hosts to claim, such as www.example.com. They answer 308 to the same path on this one.
+    /// More hosts to claim, such as www.example.com. They redirect with 308 to the same path on this one.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(with = "Vec<rules::DomainName>", length(max = 16))]
     pub redirect_from: Vec<String>,

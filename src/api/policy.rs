@@ -22,7 +22,7 @@ pub struct ProtocolConfig {
     /// Answer HTTPS. When false, HTTPS gets 404.
     #[serde(default = "yes")]
     pub https_enabled: bool,
-    /// When both are on, answer plain HTTP with a 308 to HTTPS.
+    /// When both are on, redirect plain HTTP with a 308 to HTTPS.
     #[serde(default = "yes")]
     pub auto_redirect_to_https: bool,
 }
@@ -98,7 +98,7 @@ pub struct HeaderChanges {
     pub remove: Vec<String>,
 }
 
-/// Cross-origin access for browsers. The gateway answers preflights itself.
+/// Cross-origin access for browsers. The gateway responds to preflights itself.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{
@@ -128,7 +128,7 @@ pub struct Cors {
     /// Let pages send cookies and other credentials.
     #[serde(default)]
     pub allow_credentials: bool,
-    /// Seconds for which a browser may keep a preflight's answer.
+    /// Seconds for which a browser may keep a preflight's response.
     #[serde(default = "default_max_age")]
     #[schemars(range(min = 0, max = 86400))]
     pub max_age: i64,
@@ -147,7 +147,7 @@ pub enum Sharing {
     Enforce,
 }
 
-/// A limit on requests. Past it the answer is 429.
+/// A limit on requests. Past it the response is 429.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[schemars(extend("x-kubernetes-validations" = [{

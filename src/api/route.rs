@@ -63,10 +63,10 @@ pub struct RouteSpec {
     /// Sends the client elsewhere, in place of upstream. The query is kept.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub redirect: Option<Redirect>,
-    /// A fixed answer, in place of upstream.
+    /// A fixed response, in place of upstream.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub respond: Option<Respond>,
-    /// Upstreams that get copies of requests. Their answers are dropped, and they never delay or fail a request.
+    /// Upstreams that get copies of requests. Their responses are dropped, and they never delay or fail a request.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 4))]
     pub mirror: Option<Vec<Mirror>>,

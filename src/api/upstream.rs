@@ -35,7 +35,7 @@ pub struct UpstreamSpec {
     /// What the endpoints speak. grpc means HTTP/2, also without TLS.
     #[serde(default)]
     pub protocol: Protocol,
-    /// When false, the alias answers 503, for all descendants too.
+    /// When false, the alias returns 503, for all descendants too.
     #[serde(default = "yes")]
     pub enabled: bool,
     /// Where requests go, balanced by weight. Leave out to keep those of the ancestor's Upstream with this alias.

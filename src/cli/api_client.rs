@@ -41,7 +41,7 @@ pub struct OperatorFlags {
         hide_env_values = true
     )]
     api_key: Option<String>,
-    /// How long to wait for each answer
+    /// How long to wait for each response
     #[arg(long, env = "POINTSMAN_TIMEOUT", value_name = "DURATION", default_value = "60s", value_parser = humantime::parse_duration)]
     timeout: Duration,
 }
@@ -51,7 +51,7 @@ pub struct OperatorFlags {
 pub struct ApiFlags {
     #[command(flatten)]
     namespace: OnlyNamespaceFlag,
-    /// How to print the answer
+    /// How to print the result
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     pub output: Format,
     #[command(flatten)]

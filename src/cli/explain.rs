@@ -61,7 +61,7 @@ pub struct Explain {
     /// The HTTPS port that clients see, for redirects
     #[arg(long, env = "POINTSMAN_PUBLIC_HTTPS_PORT", value_name = "PORT", default_value_t = 443, value_parser = clap::value_parser!(u16).range(1..))]
     public_https_port: u16,
-    /// How to print the answer
+    /// How to print the result
     #[arg(short, long, env = "POINTSMAN_OUTPUT", default_value = "text")]
     output: Format,
     #[command(flatten)]

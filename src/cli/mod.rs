@@ -3,6 +3,7 @@
 mod access_token;
 mod agent;
 mod api_client;
+mod backup;
 mod check;
 mod clear_statuses;
 mod config_costs;
@@ -85,6 +86,10 @@ enum Command {
     Completions { shell: clap_complete::Shell },
     /// Have the operator look for a Domain's DNS record now
     Verify(verify::Verify),
+    /// Write a copy of the SQLite store to standard output, also while the operator runs
+    Backup(backup::SqliteStore),
+    /// Replace the SQLite store with the backup on standard input, while no operator runs
+    Restore(backup::SqliteStore),
     /// Take the in-use finalizer off every Plugin; run it at uninstall, once the operator has stopped
     ReleaseFinalizers,
     /// Delete the copies of tenants' Secrets; run it at uninstall, once the operator has stopped
@@ -125,6 +130,8 @@ impl Command {
                 clap_complete::generate(shell, &mut Cli::command(), "pointsman", &mut script);
                 print(&String::from_utf8_lossy(&script))
             }
+            Self::Backup(store) => block_on(store.backup()),
+            Self::Restore(store) => block_on(store.restore()),
             Self::ReleaseFinalizers => block_on(release::run()),
             Self::ClearStatuses(command) => block_on(clear_statuses::run(command)),
             Self::DeleteCopies(command) => block_on(command.run()),

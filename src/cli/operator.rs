@@ -66,7 +66,7 @@ pub struct Operator {
     /// How long an object that names something missing is Reconciling, before it is Stalled
     #[arg(long, env = "POINTSMAN_REFERENCE_GRACE", value_name = "DURATION", default_value = "5m", value_parser = humantime::parse_duration)]
     reference_grace: Duration,
-    /// How long a namespace keeps a host that it has let go of, and a deleted guarded route answers 503
+    /// How long a namespace keeps a host that it has let go of, and a deleted guarded route returns 503
     #[arg(long, env = "POINTSMAN_HOST_GRACE", value_name = "DURATION", default_value = "10s", value_parser = host_grace)]
     host_grace: Duration,
     /// Where the Lease is that keeps the cluster to one installation; tenants must not be able to write there

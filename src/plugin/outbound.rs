@@ -183,17 +183,28 @@ pub async fn send(
     request: RequestBuilder,
     max_bytes: usize,
 ) -> Result<http::Response<Vec<u8>>, String> {
+    let (head, body) = send_for_head(request, max_bytes).await?.into_parts();
+    let body = body.ok_or_else(|| format!("its URL answered with more than {max_bytes} bytes"))?;
+    Ok(http::Response::from_parts(head, body))
+}
+
+/// The response, without its body if that has over `max_bytes`.
+pub async fn send_for_head(
+    request: RequestBuilder,
+    max_bytes: usize,
+) -> Result<http::Response<Option<Vec<u8>>>, String> {
     let mut response = request.send().await.map_err(describe)?;
-    let mut whole = http::Response::new(Vec::new());
+    let mut head = http::Response::new(None);
+    *head.status_mut() = response.status();
+    *head.headers_mut() = std::mem::take(response.headers_mut());
+    let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(describe)? {
-        if whole.body().len() + chunk.len() > max_bytes {
-            return Err(format!("its URL answered with more than {max_bytes} bytes"));
+        if body.len() + chunk.len() > max_bytes {
+            return Ok(head);
         }
-        whole.body_mut().extend_from_slice(&chunk);
+        body.extend_from_slice(&chunk);
     }
-    *whole.status_mut() = response.status();
-    *whole.headers_mut() = std::mem::take(response.headers_mut());
-    Ok(whole)
+    Ok(head.map(|_| Some(body)))
 }
 
 fn describe(error: reqwest::Error) -> String {

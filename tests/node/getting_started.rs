@@ -14,8 +14,6 @@ use regex::Regex;
 
 use crate::harness::*;
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
-
 struct Step {
     commands: String,
     shown: Option<String>,

@@ -10,6 +10,7 @@ mod harness;
 mod isolation;
 mod network_policy;
 mod pods;
+mod restore;
 mod take_over;
 mod team_access;
 mod upgrade;

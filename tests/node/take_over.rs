@@ -1,8 +1,7 @@
-//! The Helm steps of docs/tasks/take-over.md, with the chart's own role.
+//! The Helm steps of docs/tasks/migrating.md, with the chart's own role.
 
 use crate::harness::*;
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const HOST: &str = "taken.localhost";
 
 fn expect(path: &str, status: u16) {
@@ -36,18 +35,8 @@ fn the_guides_command_serves_another_controllers_class_and_the_way_back_ends_tha
     );
     expect("/", 404);
 
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/tasks/take-over.md")).unwrap();
-    let command = page.split("```").find_map(|block| {
-        block
-            .strip_prefix("sh\n")
-            .filter(|it| it.starts_with("helm"))
-    });
     let operator = SYSTEM.pods(OPERATOR);
-    run(
-        "bash",
-        &["-ec", &format!("cd \"$0\"; {}", command.unwrap()), ROOT],
-        "",
-    );
+    run_script(ROOT, &documented("tasks/migrating.md", "helm upgrade"));
     let operator = SYSTEM.replaced_pods(OPERATOR, &operator);
     expect("/", 403);
     home.patch("configmap/ingress-nginx-controller", json!({"data": null}));

@@ -1,4 +1,4 @@
-//! `scripts/test --node-upgrade`: the steps of docs/tasks/upgrade.md, from a release that the script takes from Git.
+//! `scripts/test --node-upgrade`: the steps of docs/operations/upgrade.md, from a release that the script takes from Git.
 
 use std::{net::SocketAddr, process::Command};
 
@@ -6,7 +6,6 @@ use sea_orm::sqlx::{self, ConnectOptions, sqlite::SqliteConnectOptions};
 
 use crate::harness::*;
 
-const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 const API_VERSION: &str = "pointsman.dev/v1alpha1";
 const PARENT: Namespace = Namespace("upgrade-parent");
 const SIGNED: &str = "signed.upgrade.localhost";
@@ -117,18 +116,8 @@ fn wait_for_status(host: &str, expected: u16) {
     }
 }
 
-/// Runs the block of docs/tasks/upgrade.md that has these words.
 fn run_documented(words: &str) {
-    let page = std::fs::read_to_string(format!("{ROOT}/docs/tasks/upgrade.md")).unwrap();
-    let mut blocks = page
-        .split("```")
-        .filter_map(|block| block.strip_prefix("sh\n"));
-    let block = blocks.find(|block| block.contains(words)).expect(words);
-    run(
-        "bash",
-        &["-ec", &format!("set -o pipefail; cd \"$0\"\n{block}"), ROOT],
-        "",
-    );
+    run_script(ROOT, &documented("operations/upgrade.md", words));
 }
 
 fn check_cluster() -> String {

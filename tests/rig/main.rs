@@ -1,4 +1,4 @@
-//! Tests against real parts: the API server, the databases and every engine. See docs/tasks/testing.md.
+//! Tests against real parts: the API server, the databases and every engine. See docs/contributing/testing.md.
 
 pub mod harness;
 

@@ -229,7 +229,7 @@ spec:
                     type: array
                   maxAge:
                     default: 600
-                    description: Seconds for which a browser may keep a preflight's answer.
+                    description: Seconds for which a browser may keep a preflight's response.
                     format: int64
                     maximum: 86400.0
                     minimum: 0.0
@@ -444,7 +444,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   path:
-                    description: The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+                    description: The path to GET on each endpoint. A 2xx response is healthy. With protocol grpc, leave it out to use gRPC's health service.
                     maxLength: 255
                     nullable: true
                     type: string
@@ -604,7 +604,7 @@ spec:
                 properties:
                   autoRedirectToHttps:
                     default: true
-                    description: When both are on, answer plain HTTP with a 308 to HTTPS.
+                    description: When both are on, redirect plain HTTP with a 308 to HTTPS.
                     type: boolean
                   httpEnabled:
                     default: true
@@ -680,7 +680,7 @@ spec:
                 - message: "give header with scope: header, and with no other scope"
                   rule: has(self.header) == (self.scope == 'header')
               redirectFrom:
-                description: More hosts to claim, such as www.example.com. They answer 308 to the same path on this one.
+                description: More hosts to claim, such as www.example.com. They redirect with 308 to the same path on this one.
                 items:
                   maxLength: 255
                   type: string
@@ -694,7 +694,7 @@ spec:
                 maxItems: 16
                 type: array
               retry:
-                description: Sends an idempotent request again when its answer has one of some statuses.
+                description: Sends an idempotent request again when its response has one of some statuses.
                 nullable: true
                 properties:
                   attempts:

@@ -239,7 +239,7 @@ spec:
                     type: array
                   maxAge:
                     default: 600
-                    description: Seconds for which a browser may keep a preflight's answer.
+                    description: Seconds for which a browser may keep a preflight's response.
                     format: int64
                     maximum: 86400.0
                     minimum: 0.0
@@ -417,7 +417,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   path:
-                    description: The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+                    description: The path to GET on each endpoint. A 2xx response is healthy. With protocol grpc, leave it out to use gRPC's health service.
                     maxLength: 255
                     nullable: true
                     type: string
@@ -634,7 +634,7 @@ spec:
                     type: string
                   status:
                     default: 200
-                    description: The answer's status.
+                    description: The response's status.
                     format: int64
                     maximum: 599.0
                     minimum: 200.0
@@ -644,7 +644,7 @@ spec:
                 - message: an answer with this status has no body
                   rule: "!has(self.body) || size(self.body) == 0 || !(self.status in [204, 205, 304])"
               retry:
-                description: Sends an idempotent request again when its answer has one of some statuses.
+                description: Sends an idempotent request again when its response has one of some statuses.
                 nullable: true
                 properties:
                   attempts:

@@ -291,7 +291,7 @@ spec:
                     type: array
                   maxAge:
                     default: 600
-                    description: Seconds for which a browser may keep a preflight's answer.
+                    description: Seconds for which a browser may keep a preflight's response.
                     format: int64
                     maximum: 86400.0
                     minimum: 0.0
@@ -304,7 +304,7 @@ spec:
                   rule: "!self.allowCredentials || !((has(self.allowedMethods) && '*' in self.allowedMethods) || (has(self.allowedHeaders) && '*' in self.allowedHeaders) || (has(self.exposeHeaders) && '*' in self.exposeHeaders))"
               enabled:
                 default: true
-                description: When false, the alias answers 503, for all descendants too.
+                description: When false, the alias returns 503, for all descendants too.
                 type: boolean
               endpoints:
                 description: Where requests go, balanced by weight. Leave out to keep those of the ancestor's Upstream with this alias.
@@ -518,7 +518,7 @@ spec:
                     - message: must be a duration between 1ms and 24h, such as 500ms, 30s or 1m30s
                       rule: self.matches(r'^([0-9]{1,6}(ms|s|m|h)){1,4}$') && duration(self) > duration('0s') && duration(self) <= duration('24h')
                   path:
-                    description: The path to GET on each endpoint. A 2xx answer is healthy. With protocol grpc, leave it out to use gRPC's health service.
+                    description: The path to GET on each endpoint. A 2xx response is healthy. With protocol grpc, leave it out to use gRPC's health service.
                     maxLength: 255
                     nullable: true
                     type: string
@@ -729,7 +729,7 @@ spec:
                 - message: "give header with scope: header, and with no other scope"
                   rule: has(self.header) == (self.scope == 'header')
               retry:
-                description: Sends an idempotent request again when its answer has one of some statuses.
+                description: Sends an idempotent request again when its response has one of some statuses.
                 nullable: true
                 properties:
                   attempts:

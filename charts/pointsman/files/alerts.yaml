@@ -15,7 +15,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.pod }} has taken in no change for {{ $value | humanizeDuration }}"
-          description: If it leads, no change reaches the gateways. Its log and /readyz say whether it waits for the API server.
+          description: If it leads, no change reaches the gateways. Read its log and /readyz, which say whether it waits for the API server, and otherwise delete its pod.
       - alert: PointsmanInternalError
         expr: max by (namespace, tenant) (pointsman_tenant_internal_errors) > 0
         labels: {severity: warning}
@@ -56,7 +56,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The operator cannot write its ConfigMaps or Secrets
-          description: Changes do not reach the gateways. The log names the cause, often a quota, a webhook or RBAC.
+          description: Changes do not reach the gateways. Fix the cause that its log names, often a quota, a webhook or RBAC.
       - alert: PointsmanApiRequestsFailing
         expr: max by (namespace, pod, verb, resource) (pointsman_api_failing) > 0
         for: 2m
@@ -77,7 +77,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A {{ $labels.engine }} proxy refuses a change
-          description: It keeps what it had. The objects concerned have the reason ProxyRejected.
+          description: It keeps what it had. Find the objects with the reason ProxyRejected by kubectl get pointsman -A, and undo their last change.
       - alert: PointsmanAgentsBehind
         expr: max by (namespace, engine) (pointsman_agents{state="behind"} and on (namespace, instance) pointsman_leader == 1) > 0
         for: 5m
@@ -91,21 +91,21 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} cannot write to its database"
-          description: Routing goes on, but an operator that restarts waits for the database.
+          description: Routing goes on, but an operator that restarts waits for the database. Check that its URL leads to a primary with free space, and restart no operator meanwhile.
       - alert: PointsmanLimitServerDown
         expr: min by (namespace, pod) (pointsman_agent_limit_server_up) == 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} counts rate limits without Valkey"
-          description: Limits then hold only to within 20%. The agent's log says why Valkey or Redis cannot be used.
+          description: Limits then hold only to within 20%. Read in the agent's log why Valkey or Redis cannot be used.
       - alert: PointsmanRequestsOverloaded
         expr: sum by (namespace, pod) (rate(pointsman_agent_overloaded_requests_total[5m])) > 0
         for: 5m
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.pod }} refuses a tenant's requests as overloaded"
-          description: That tenant holds its whole share of the agent's memory, or is at maxConcurrentRequests. pointsman top shows whose requests fail.
+          description: That tenant holds its whole share of the agent's memory, or is at maxConcurrentRequests. Find it with pointsman top, and look for a slow backend or stalled clients before you raise the agent's memory limit.
       - alert: PointsmanChecksFailing
         expr: >-
           sum by (namespace) (rate(pointsman_agent_checks_total{outcome="failed"}[5m]))
@@ -114,28 +114,28 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of checked requests fail"
-          description: A script fails, or a credential cannot be had. The agents' logs name the plugin.
+          description: A script fails, or a credential cannot be had. Fix the plugin or the Secret that the agents' logs name.
       - alert: PointsmanCertificateExpiring
         expr: max by (namespace) (pointsman_certificates_expiring) > 0
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value }} certificates in use are near their end, and have not been renewed"
-          description: kubectl get events -A --field-selector reason=CertificateExpiring shows which. Each also has a task.
+          description: List them with kubectl get events -A --field-selector reason=CertificateExpiring, and renew their Secrets or fix their ACME orders.
       - alert: PointsmanCertificateExpired
         expr: min by (namespace) (pointsman_certificate_expiry_seconds) < 0
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: A certificate in use has expired
-          description: Clients refuse its hosts, unless a valid one covers them. kubectl get events -A --field-selector reason=CertificateExpired shows which.
+          description: Clients refuse its hosts, unless a valid one covers them. Find it with kubectl get events -A --field-selector reason=CertificateExpired, and renew its Secret.
       - alert: PointsmanObjectsNotReady
         expr: max by (namespace, kind) (pointsman_objects{ready="false"} and on (namespace, instance) pointsman_leader == 1) > 0
         for: 30m
         labels: {severity: info}
         annotations:
           summary: "{{ $value }} {{ $labels.kind }} objects are not Ready"
-          description: kubectl get pointsman -A shows which, and why.
+          description: List them with kubectl get pointsman -A, and fix what each one's message names.
       - alert: PointsmanRequestsUnreported
         expr: >-
           sum by (namespace, pod) (rate(pointsman_agent_access_log_dropped_total[5m])) > 0
@@ -157,7 +157,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of the requests of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} fail"
-          description: Its page in the dashboard shows when that began, beside the revisions and its pods.
+          description: See on its page in the dashboard when that began. If an edit caused it, undo that with pointsman rollback -n.
       - alert: PointsmanLatencyHigh
         expr: >-
           histogram_quantile(0.95, sum by (kind, namespace, name, le) (rate(pointsman_request_seconds_bucket[5m]))) > 2.5
@@ -166,11 +166,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "One in 20 requests of {{ $labels.kind }} {{ $labels.namespace }}/{{ $labels.name }} takes over {{ $value | humanizeDuration }}"
-          description: The time runs to the end of the answer, so silence this for routes that stream.
+          description: Compare its pods' times in the access log. The time runs to the end of the response, so silence this for routes that stream.
       - alert: PointsmanNoReadyEndpoints
         expr: max by (namespace, service, port) (pointsman_ready_endpoints) == 0
         for: 3m
         labels: {severity: warning}
         annotations:
           summary: The Service {{ $labels.namespace }}/{{ $labels.service }} has no ready pod on port {{ $labels.port }}
-          description: Its routes answer 503. Check its selector, its targetPort and its pods.
+          description: Its routes return 503. Check its selector, its targetPort and its pods.

@@ -27,7 +27,7 @@ spec:
       # Only the agent gets the token. Caddy and Traefik have none.
       automountServiceAccountToken: false
       terminationGracePeriodSeconds: {{ add $gateway.drainSeconds 30 }}
-      {{- include "pointsman.podSettings" (list $root $gateway) | nindent 6 }}
+      {{- include "pointsman.serverPodSettings" (list $root $gateway) | nindent 6 }}
       {{- include "pointsman.spread" $selector | nindent 6 }}
       {{- if eq $engine "native" }}
       containers:

@@ -113,6 +113,21 @@ metadata:
   {{- end }}
 {{- end }}
 
+{{- define "pointsman.claimName" -}}
+{{ .Values.database.volume.existingClaim | default "pointsman-data" | quote }}
+{{- end }}
+
+{{/* The name of the chart's own class, if it makes one. */}}
+{{- define "pointsman.priorityClass" -}}
+{{ if dig "priorityClass" "create" true .Values.AsMap }}pointsman{{ end }}
+{{- end }}
+
+{{/* Takes (list $ VALUES). For the pods that last, as the uninstall's Job runs once the class has gone. */}}
+{{- define "pointsman.serverPodSettings" -}}
+{{- $class := (last .).priorityClassName | default (include "pointsman.priorityClass" (first .)) -}}
+{{ include "pointsman.podSettings" (list (first .) (set (deepCopy (last .)) "priorityClassName" $class)) }}
+{{- end }}
+
 {{/* Takes (list $ VALUES). */}}
 {{- define "pointsman.podSettings" -}}
 {{- $ := first . -}}

@@ -12,6 +12,9 @@
 {{- if and .volume.ephemeral (or .volume.existingClaim .volume.storageClass) }}
 {{- fail "database.volume.ephemeral uses no claim; remove it, or remove existingClaim and storageClass" }}
 {{- end }}
+{{- if and .volume.ephemeral $.Values.restoring }}
+{{- fail "restoring needs a volume that outlasts a pod; remove database.volume.ephemeral" }}
+{{- end }}
 {{- end }}
 {{- with .Values.issuer }}
 {{- if and (eq .type "acme") (not .acme.directory) }}

@@ -6,7 +6,7 @@ apiVersion: apps/v1
 kind: Deployment
 {{ include "pointsman.metadata" (list . "pointsman-operator" "operator") }}
 spec:
-  replicas: {{ .Values.operator.replicas }}
+  replicas: {{ if .Values.restoring }}0{{ else }}{{ .Values.operator.replicas }}{{ end }}
   strategy:
     {{- if $database.existingSecret }}
     type: RollingUpdate
@@ -23,7 +23,7 @@ spec:
     {{- include "pointsman.podMetadata" (list . .Values.operator (include "pointsman.labels" (list . "operator"))) | nindent 4 }}
     spec:
       serviceAccountName: pointsman-operator
-      {{- include "pointsman.podSettings" (list . .Values.operator) | nindent 6 }}
+      {{- include "pointsman.serverPodSettings" (list . .Values.operator) | nindent 6 }}
       {{- include "pointsman.spread" $selector | nindent 6 }}
       containers:
         - name: operator
@@ -151,7 +151,7 @@ spec:
           {{- if $database.volume.ephemeral }}
           emptyDir: {sizeLimit: {{ $database.volume.size }}}
           {{- else }}
-          persistentVolumeClaim: {claimName: {{ $database.volume.existingClaim | default "pointsman-data" | quote }}}
+          persistentVolumeClaim: {claimName: {{ include "pointsman.claimName" . }}}
           {{- end }}
         {{- end }}
         {{- with print (include "pointsman.caVolume" (list "database-ca" $database.caSecret)) (include "pointsman.caVolume" (list "acme-ca" $acme.caSecret)) }}

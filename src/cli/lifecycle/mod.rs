@@ -25,7 +25,7 @@ pub enum Lifecycle {
     Revisions(Revisions),
     /// Make the draft live
     Publish(Publish),
-    /// Have the gateway answer 503 to everything, until the next publish
+    /// Have the gateway return 503 for everything, until the next publish
     Unpublish(Order),
     /// Serve a namespace's objects, or one, as they were before. With no namespace, take the whole gateway back and hold it
     Rollback {

@@ -15,8 +15,16 @@ fn pages() -> Vec<PathBuf> {
         .into_iter()
         .map(|entry| entry.unwrap().into_path());
     let docs = docs.filter(|file| file.extension().is_some_and(|extension| extension == "md"));
-    docs.chain(["README.md", "CONTRIBUTING.md"].map(|name| root().join(name)))
-        .collect()
+    docs.chain(
+        [
+            "README.md",
+            "CHANGELOG.md",
+            "CONTRIBUTING.md",
+            "SECURITY.md",
+        ]
+        .map(|name| root().join(name)),
+    )
+    .collect()
 }
 
 /// The text outside fenced blocks.
@@ -90,6 +98,20 @@ fn every_relative_link_and_anchor_resolves() {
         "these links lead nowhere:\n{}",
         broken.join("\n")
     );
+}
+
+#[test]
+fn the_index_lists_every_page() {
+    let docs = root().join("docs");
+    let listed = relative_links(&prose(&docs.join("README.md")));
+    for page in pages() {
+        let name = page.strip_prefix(&docs).map(Path::to_string_lossy);
+        if let Ok(name) = name
+            && name != "README.md"
+        {
+            assert!(listed.contains(&name.to_string()), "{name} is not listed");
+        }
+    }
 }
 
 #[test]

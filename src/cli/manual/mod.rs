@@ -1,5 +1,6 @@
 //! Keeps the manual in step with the code: writes its reference pages, and follows its links.
 
+mod alerts;
 mod fields;
 mod flags;
 mod links;
@@ -42,6 +43,11 @@ fn the_reference_of_flags_is_current() {
 #[test]
 fn the_reference_of_chart_values_is_current() {
     assert_current("values.md", &values::page());
+}
+
+#[test]
+fn the_reference_of_alerts_is_current() {
+    assert_current("alerts.md", &alerts::page());
 }
 
 /// Nothing, if there are no rows.

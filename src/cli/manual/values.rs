@@ -15,7 +15,7 @@ This page lists every value of the Helm chart. Give them with `--set` or in a fi
 helm upgrade pointsman charts/pointsman -n pointsman-system --reset-then-reuse-values --set gateway.replicas=3
 ```
 
-[Installing](../tasks/install.md) has a set of values for production.
+[Preparing for production](../operations/production.md) has a set of values for production.
 ";
 
 pub fn page() -> String {

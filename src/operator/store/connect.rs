@@ -18,6 +18,7 @@ use super::{Error, StoreOptions, server, url};
 
 /// An open connection keeps a deleted or replaced file, so each is soon given up.
 const SQLITE_LIFETIME: Duration = Duration::from_secs(3);
+pub(super) const SQLITE_BUSY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Returns the pool, and the task that keeps a server's pool on its primary.
 pub(super) async fn pool(
@@ -38,18 +39,29 @@ pub(super) async fn pool(
     }
 }
 
-fn sqlite(options: &StoreOptions, url: &str) -> Result<DatabaseConnection, Error> {
-    let file = SqliteConnectOptions::from_str(url).map_err(|_| Error::url("is no SQLite URL"))?;
-    let file = file
-        .create_if_missing(true)
-        .busy_timeout(Duration::from_secs(30));
-    let in_memory = url.contains(":memory:") || url.contains("mode=memory");
-    if !in_memory {
-        lock(file.get_filename())?;
+/// `None` for a server, and for a store in memory.
+pub fn sqlite_file(url: &str) -> Result<Option<PathBuf>, Error> {
+    if url::scheme(url) != "sqlite" || url.contains(":memory:") || url.contains("mode=memory") {
+        return Ok(None);
     }
-    let pool = match limits::<sqlx::Sqlite>(options) {
-        pool if in_memory => pool.max_lifetime(None).idle_timeout(None),
-        pool => pool.max_lifetime(SQLITE_LIFETIME),
+    Ok(Some(sqlite_options(url)?.get_filename().into()))
+}
+
+fn sqlite_options(url: &str) -> Result<SqliteConnectOptions, Error> {
+    SqliteConnectOptions::from_str(url).map_err(|_| Error::url("is no SQLite URL"))
+}
+
+fn sqlite(options: &StoreOptions, url: &str) -> Result<DatabaseConnection, Error> {
+    let file = sqlite_options(url)?
+        .create_if_missing(true)
+        .busy_timeout(SQLITE_BUSY_TIMEOUT);
+    let pool = limits::<sqlx::Sqlite>(options);
+    let pool = match sqlite_file(url)? {
+        Some(path) => {
+            lock(&path)?;
+            pool.max_lifetime(SQLITE_LIFETIME)
+        }
+        None => pool.max_lifetime(None).idle_timeout(None),
     };
     Ok(pool
         .connect_lazy_with(
@@ -60,7 +72,7 @@ fn sqlite(options: &StoreOptions, url: &str) -> Result<DatabaseConnection, Error
 }
 
 /// Keeps other operators from an SQLite file until this process ends, however it ends.
-fn lock(database: &Path) -> Result<(), Error> {
+pub(super) fn lock(database: &Path) -> Result<(), Error> {
     static HELD: Mutex<BTreeMap<PathBuf, File>> = Mutex::new(BTreeMap::new());
     let unusable = || {
         Error::url(

@@ -10,7 +10,7 @@ use sea_orm::DbBackend;
 use sea_orm::sea_query::{Expr, ExprTrait, Query};
 
 use super::session::{Existing, cells, now, within};
-use super::{Error, Session, Store, preflight};
+use super::{Error, Session, Store, backup, preflight};
 
 const MIGRATIONS: [&str; 7] = [
     include_str!("migrations/0001_records.sql"),
@@ -21,7 +21,7 @@ const MIGRATIONS: [&str; 7] = [
     include_str!("migrations/0006_policies.sql"),
     include_str!("migrations/0007_history.sql"),
 ];
-const KNOWN: i32 = MIGRATIONS.len() as i32;
+pub(super) const KNOWN: i32 = MIGRATIONS.len() as i32;
 const VERSIONS_TABLE: &str = "CREATE TABLE IF NOT EXISTS schema_migrations (
     version INTEGER NOT NULL PRIMARY KEY,
     applied_at {time} NOT NULL
@@ -59,6 +59,11 @@ impl Store {
 
     async fn migrate(&self) -> Result<(), Error> {
         self.check_writable().await?;
+        if let Some(file) = &self.sqlite_file
+            && let Ok(1..KNOWN) = version(&self.session()).await
+        {
+            backup::keep_before_migration(file).await?;
+        }
         let transaction = self.begin().await?;
         let outcome = within(PATIENCE, migrate(&transaction)).await;
         if transaction.backend() == DbBackend::MySql {

@@ -1,5 +1,6 @@
 //! The SQL record of the cluster's objects. One schema serves PostgreSQL, SQLite, MariaDB and MySQL.
 
+mod backup;
 mod connect;
 mod error;
 mod history;
@@ -12,6 +13,7 @@ mod migrate;
 mod options;
 mod preflight;
 mod record;
+mod restore;
 mod retained;
 mod revisions;
 mod rows;
@@ -22,21 +24,24 @@ mod tasks;
 mod url;
 mod write;
 
+pub use backup::backup;
+pub use connect::sqlite_file;
 pub use error::Error;
 pub use history::{Authorship, Cause, History, NewVersion, Version, VersionEffect, Versions};
 pub use ids::{object_id, tenant_id};
 pub use inventory::{Recorded, Tally};
 pub use lifecycle::{StoredLifecycle, Transition};
 pub use lifecycle_state::LifecycleState;
-pub use options::StoreOptions;
+pub use options::{StoreOptions, read_url};
 pub use record::{Links, Record, TenantRecord};
+pub use restore::restore;
 pub use retained::RetainedRows;
 pub use revisions::{Effect, Revision};
 pub use scope::{Scope, Window};
 pub use tasks::{Assignment, Fields, Filter, Item, Label, Need, Project, Task};
 pub use write::Batch;
 
-use std::{sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use sea_orm::{DbBackend, sqlx};
 use tokio_util::task::AbortOnDropHandle;
@@ -47,6 +52,7 @@ use session::Session;
 #[derive(Clone)]
 pub struct Store {
     pool: sea_orm::DatabaseConnection,
+    sqlite_file: Option<PathBuf>,
     connect_timeout: Duration,
     _follower: Option<Arc<AbortOnDropHandle<()>>>,
 }
@@ -57,6 +63,7 @@ impl Store {
         let (pool, follower) = connect::pool(options).await?;
         let store = Self {
             pool,
+            sqlite_file: sqlite_file(&options.read_url()?)?,
             connect_timeout: options.connect_timeout,
             _follower: follower.map(Arc::new),
         };

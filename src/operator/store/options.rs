@@ -1,6 +1,9 @@
 //! How to reach the database.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use sea_orm::sqlx::{self, pool::PoolOptions};
 
@@ -21,16 +24,20 @@ pub struct StoreOptions {
 
 impl StoreOptions {
     pub(super) fn read_url(&self) -> Result<String, Error> {
-        let Some(file) = &self.url_file else {
-            return Ok(self.url.trim().into());
-        };
-        let unreadable =
-            |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
-        Ok(std::fs::read_to_string(file)
-            .map_err(unreadable)?
-            .trim()
-            .into())
+        read_url(&self.url, self.url_file.as_deref())
     }
+}
+
+pub fn read_url(url: &str, url_file: Option<&Path>) -> Result<String, Error> {
+    let Some(file) = url_file else {
+        return Ok(url.trim().into());
+    };
+    let unreadable =
+        |error| Error::url(format!("cannot be read from --database-url-file: {error}"));
+    Ok(std::fs::read_to_string(file)
+        .map_err(unreadable)?
+        .trim()
+        .into())
 }
 
 pub(super) fn limits<D: sqlx::Database>(options: &StoreOptions) -> PoolOptions<D> {

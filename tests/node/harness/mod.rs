@@ -3,6 +3,7 @@
 mod client;
 mod cluster;
 mod load;
+mod manual;
 mod outside;
 mod release;
 mod workload;
@@ -10,6 +11,7 @@ mod workload;
 pub use client::{Connection, Protocol, block_on, get};
 pub use cluster::*;
 pub use load::{Connections, Load};
+pub use manual::{ROOT, documented, run_script};
 pub use outside::OutsideService;
 pub use release::*;
 pub use serde_json::{Value, json};

@@ -72,8 +72,8 @@ pub fn import_program(image: &str, program: &str, name: &str) {
     run("ctr", &["images", "import", "--local", archive], "");
 }
 
-/// Gives the node what the chart expects of a cluster: its images, and a volume for its claim.
-pub fn prepare_node() {
+/// What the chart expects of a cluster.
+pub fn provide_images_and_volume() {
     if let Ok(archive) = std::env::var("NODE_IMAGE") {
         run("ctr", &["images", "import", "--local", &archive], "");
     } else {
@@ -105,9 +105,13 @@ pub fn prepare_node() {
         "local": {"path": folder},
         "nodeAffinity": {"required": {"nodeSelectorTerms": [here]}},
     });
-    SYSTEM
-        .create()
-        .put("v1", "PersistentVolume", "data", volume);
+    SYSTEM.put("v1", "PersistentVolume", "data", volume);
+}
+
+/// With the namespace and an API key too.
+pub fn prepare_node() {
+    provide_images_and_volume();
+    SYSTEM.create();
     let keys = json!({"admin": json!({"key": API_KEY, "role": "admin"}).to_string()});
     let name = json!({"name": "pointsman-api-keys"});
     SYSTEM.apply(

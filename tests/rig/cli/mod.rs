@@ -1,6 +1,7 @@
 //! The commands that read manifests, as a pipeline runs them.
 
 mod live;
+mod manual;
 mod proxies;
 mod replay;
 mod search;

@@ -73,6 +73,12 @@ impl CaddyReloads {
         self.requests.clone().read_owned().await
     }
 
+    /// No reload starts while the result is held.
+    pub async fn between_reloads(&self) -> OwnedRwLockReadGuard<()> {
+        let _gate = self.gate.lock().await;
+        self.requests.clone().read_owned().await
+    }
+
     async fn reload(&self) {
         let loaded = || fs::read(self.run_dir.join("loaded.json")).ok();
         let before = loaded();

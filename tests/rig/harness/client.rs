@@ -45,6 +45,7 @@ pub struct Request {
     preface: Vec<u8>,
     source: Option<IpAddr>,
     caddy: Option<std::sync::Arc<CaddyReloads>>,
+    hands_back: bool,
 }
 
 impl Request {
@@ -65,6 +66,7 @@ impl Request {
             preface: Vec::new(),
             source: None,
             caddy: None,
+            hands_back: true,
         }
     }
 
@@ -141,15 +143,25 @@ impl Request {
 
     /// As a real client's, it leaves the hosts that the agent has taken over from Caddy as they are.
     pub fn without_reload(self) -> Self {
-        self.served_by(None)
+        Self {
+            hands_back: false,
+            ..self
+        }
+    }
+
+    /// Another test's reload of Caddy would close the connection, so none starts while the result is held.
+    async fn keep_from_reloads(&self) -> Option<tokio::sync::OwnedRwLockReadGuard<()>> {
+        let caddy = self.caddy.as_ref()?;
+        Some(if self.hands_back {
+            caddy.hand_back().await
+        } else {
+            caddy.between_reloads().await
+        })
     }
 
     /// On a connection of its own, which is given back with the answer's body unread.
     pub async fn try_begin(&self) -> io::Result<(Connection, Response)> {
-        let _no_reload = match &self.caddy {
-            Some(caddy) => Some(caddy.hand_back().await),
-            None => None,
-        };
+        let _no_reload = self.keep_from_reloads().await;
         let mut connection = Connection::connect(self, &[]).await?;
         let response = connection.begin(self).await?;
         Ok((connection, response))
@@ -275,9 +287,7 @@ impl Connection {
 
     /// Over TLS, it offers these protocols.
     pub async fn offering(request: &Request, protocols: &[&str]) -> io::Result<Self> {
-        if let Some(caddy) = &request.caddy {
-            caddy.hand_back().await;
-        }
+        request.keep_from_reloads().await;
         Self::connect(request, protocols).await
     }
 

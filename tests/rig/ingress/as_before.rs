@@ -795,10 +795,9 @@ async fn traefiks_routers(scene: &Scene) {
 async fn traefiks_passwords(scene: &Scene) {
     let sha512 = "ann:$6$saltSALT$cI89iEMjDOkbG/EJpgKHuhp4tQjqeQwD9aiSzEmffRSTPklDt1ifyx5M.q38c7HdD71tot3Pgsgh3qq7Nhi4f0";
     scene.ns.secret("hashed", &[("users", sha512)]).await;
-    scene
-        .ns
-        .secret("one", &[("username", "ann"), ("password", "secret")])
-        .await;
+    let user = json!({"username": "ann", "password": "secret"});
+    let typed = json!({"kind": "Secret", "metadata": {"name": "one"}, "type": "kubernetes.io/basic-auth", "stringData": user});
+    scene.ns.put_object(typed).await;
     for name in ["hashed", "one"] {
         let host = scene
             .behind(name, json!({"basicAuth": {"secret": name}}))

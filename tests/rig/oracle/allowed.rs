@@ -85,7 +85,7 @@ const ALLOWED: [(&str, Excuse); 8] = [
     }),
     // See `is_possible`.
     (
-        "Answering before the request has ended, on Traefik",
+        "Responding before the request has ended, on Traefik",
         |_, _| false,
     ),
 ];

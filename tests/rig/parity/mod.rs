@@ -46,7 +46,7 @@ pub fn respelled(target: &str) -> String {
         }
         spelled.push_str(rest);
     }
-    // See docs/reference/engines.md and docs/concepts/requests.md.
+    // See docs/concepts/requests.md.
     let query = query
         .filter(|query| !query.is_empty())
         .map(|query| query.replace(';', "%3B"));

@@ -41,6 +41,7 @@ macro_rules! on_every_database {
     )+};
 }
 
+mod backup;
 mod failover;
 mod lookups;
 mod opening;

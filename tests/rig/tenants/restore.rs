@@ -1,4 +1,4 @@
-//! A restore into a new API server, as docs/tasks/restore.md gives it. The database is kept, and every UID is new.
+//! A restore into a new API server, as docs/operations/restore.md gives it. The database is kept, and every UID is new.
 
 use super::retention::Contest;
 use super::*;

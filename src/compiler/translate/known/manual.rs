@@ -9,11 +9,11 @@ use crate::compiler::translate::annotations::{NGINX_PREFIX, TRAEFIK_PREFIX};
 const INTRODUCTION: &str = "# Ingress annotations
 
 This page lists what Pointsman does with each annotation of an Ingress, and with each key of ingress-nginx's ConfigMap. For
-example, `whitelist-source-range` is carried over as an `ip-allowlist`, and `enable-modsecurity` makes the path answer
-503. It holds when an Ingress is [served](../tasks/ingress.md); [`import`](../migrating.md) reports what a Route cannot
+example, `whitelist-source-range` is carried over as an `ip-allowlist`, and `enable-modsecurity` makes the path return
+503. It holds when an Ingress is [served](../tasks/ingress.md); [`import`](../tasks/migrating.md#importing-ingresses-and-ingressroutes) reports what a Route cannot
 have. The tables are generated from the code.
 
-An annotation that is not listed is treated by its class:
+A closed path returns 503. An annotation that is not listed is treated by its class:
 
 | the class is | the annotation |
 | --- | --- |
@@ -34,7 +34,7 @@ ingress-nginx is taken to read its usual prefix, and not another from `--annotat
 const CONFIG_MAP_INTRODUCTION: &str = "
 ## ingress-nginx's ConfigMap
 
-These hold for the class that is [taken over](../tasks/take-over.md). A key that has its default value asks for nothing,
+These hold for the class that is [taken over](../tasks/migrating.md). A key that has its default value asks for nothing,
 and one that is not listed is ignored with a warning.
 
 | key | treatment | meaning |

@@ -331,7 +331,11 @@ impl ForwardAuth {
                     .collect(),
             );
         }
-        outbound::send(question, MAX_ANSWER_BYTES).await
+        let mut response = outbound::send_for_head(question, MAX_ANSWER_BYTES).await?;
+        if response.body().is_none() {
+            response.headers_mut().remove(header::CONTENT_ENCODING);
+        }
+        Ok(response.map(Option::unwrap_or_default))
     }
 
     fn timeout(&self) -> Option<Duration> {

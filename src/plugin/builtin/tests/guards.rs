@@ -146,6 +146,20 @@ async fn a_forward_auth_denial_passes_as_it_is() {
 }
 
 #[tokio::test]
+async fn an_auth_service_with_a_large_body_still_decides() {
+    let verdict = async |status: StatusCode| {
+        let respond = move |_, _: &str| (status, "x".repeat(70_000)).into_response();
+        let server = Server::start(respond).await;
+        let guard = Bound::builtin("forward-auth", json!({"url": server.url}));
+        guard.run(&[]).await
+    };
+    assert!(verdict(StatusCode::OK).await.is_ok());
+    let denial = verdict(StatusCode::FORBIDDEN).await.err().unwrap().0;
+    assert_eq!(denial.status(), StatusCode::FORBIDDEN);
+    assert!(denial.body().is_empty() && !denial.headers().contains_key("content-length"));
+}
+
+#[tokio::test]
 async fn an_auth_service_gets_no_value_of_the_clients_where_it_expects_the_gateways() {
     let server = Server::start(|_, _| ().into_response()).await;
     let config = json!({"url": server.url, "sslClientHeaders": true, "setHeaders": {"X-Role": "", "X-Team": "a"}});

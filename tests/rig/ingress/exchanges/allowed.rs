@@ -1,4 +1,4 @@
-//! The differences that docs/tasks/take-over.md lists under "What differs for every Ingress".
+//! The differences that docs/tasks/migrating.md lists under "What differs for every Ingress".
 
 use std::collections::BTreeSet;
 
@@ -313,14 +313,20 @@ fn large_bodies(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
         .ours
         .keys()
         .any(|fact| fact.ends_with("auth request"));
-    let has_failed = exchange.statuses().1 == "500" && is_own_response(exchange.ours);
     let is_refused_later = exchange.statuses().0 == "413"
         && is_own_response(exchange.theirs)
         && exchange
             .ours
             .keys()
             .all(|fact| !fact.ends_with(" request") || fact.ends_with("auth request"));
-    is_sent_once || is_refused_later || (script.auth.body > LIMIT && was_asked && has_failed)
+    let is_denial_without_body = script.auth.body > LIMIT
+        && was_asked
+        && exchange
+            .theirs
+            .keys()
+            .all(|fact| !fact.ends_with(" request") || fact.ends_with("auth request"))
+        && (change.place, change.name) == ("response", "body");
+    is_sent_once || is_refused_later || is_denial_without_body
 }
 
 fn affinity_cookies(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
@@ -450,9 +456,9 @@ fn entry_points(exchange: &Exchange<'_>, change: &Change<'_>) -> bool {
 #[test]
 fn the_docs_list_the_same_differences() {
     let docs =
-        std::fs::read_to_string(crate::harness::repository("docs/tasks/take-over.md")).unwrap();
+        std::fs::read_to_string(crate::harness::repository("docs/tasks/migrating.md")).unwrap();
     let (_, section) = docs
-        .split_once("### What differs for every Ingress")
+        .split_once("## What differs for every Ingress")
         .unwrap();
     let rows = section
         .lines()

@@ -256,7 +256,7 @@ impl Script {
                 script.offer(&pick(dice, &case.headers));
             }
         }
-        // Such a response fails here, and hides all else.
+        // Most auth services respond with little.
         if dice.usize(..5) != 0 {
             script.auth.body = script.auth.body.min(2_000);
         }
