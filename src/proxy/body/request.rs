@@ -133,8 +133,10 @@ impl Progress {
 
     /// Whether all of it has been read and kept.
     pub fn is_kept_whole(&self) -> bool {
+        // In HTTP/2 the end may come after the last byte of a body with a length.
+        let is_read = |rest: &axum::body::Body| rest.size_hint().exact() == Some(0);
         self.0
-            .with_source(|source| source.rest.is_none() && source.kept.is_some())
+            .with_source(|source| source.rest.as_ref().is_none_or(is_read) && source.kept.is_some())
             != Some(false)
     }
 

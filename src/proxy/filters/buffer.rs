@@ -1,13 +1,18 @@
 //! Reads a request's whole body before its backend is asked.
 
-use std::{collections::VecDeque, convert::Infallible};
+use std::{
+    collections::VecDeque,
+    convert::Infallible,
+    pin::Pin,
+    task::{Context, Poll},
+};
 
 use axum::body::Body;
 use bytes::Bytes;
 use futures::StreamExt;
 use http::{StatusCode, header, request::Parts};
 use http_body_util::BodyExt;
-use hyper::body::Body as _;
+use hyper::body::{Body as _, Frame};
 
 use crate::model::Refusal;
 use crate::plugin::Denial;
@@ -31,6 +36,26 @@ struct Block {
 impl AsRef<[u8]> for Block {
     fn as_ref(&self) -> &[u8] {
         &self.data
+    }
+}
+
+/// It tells its end with its last block, as nobody asks a body for more than its length.
+struct Buffered(VecDeque<Block>);
+
+impl hyper::body::Body for Buffered {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        let next = self.0.pop_front().map(Bytes::from_owner);
+        Poll::Ready(next.map(|data| Ok(Frame::data(data))))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.0.is_empty()
     }
 }
 
@@ -97,15 +122,7 @@ async fn read(
         }
     }
     head.headers.insert(header::CONTENT_LENGTH, length.into());
-    if length == 0 {
-        return Ok(RequestBody::new(Body::empty()));
-    }
-    let chunks = blocks
-        .into_iter()
-        .map(|block| Ok::<Bytes, Infallible>(Bytes::from_owner(block)));
-    Ok(RequestBody::new(Body::from_stream(futures::stream::iter(
-        chunks,
-    ))))
+    Ok(RequestBody::new(Body::new(Buffered(blocks))))
 }
 
 /// gRPC-Web has no streams from the client.
