@@ -175,6 +175,9 @@ async fn health_outlasts_the_proxys_reloads_and_the_agents_restart() {
             only_the_healthy_one(gateway).await,
             "{gateway} after a reload"
         );
+    }
+    // On the engine native, nothing outlives the agent.
+    for gateway in stack.gateways.iter().filter(|it| it.engine != "native") {
         gateway.agent.kill();
         assert!(
             only_the_healthy_one(gateway).await,
