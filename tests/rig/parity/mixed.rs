@@ -250,7 +250,9 @@ async fn all_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards() 
         };
         let world = dice.mixed_world(&stage);
         // A watch keeps the order of its kind, so once the last of each kind is served, all are.
-        let last = |kind: &&str| stage.route(kind, "last", &ns.host(&kind.to_lowercase()), "/", 0);
+        // Its path is not `/`, which a refused route with no hostname would close.
+        let last =
+            |kind: &&str| stage.route(kind, "last", &ns.host(&kind.to_lowercase()), "/last", 0);
         let mut stored = Vec::new();
         for mut object in world
             .objects
@@ -278,11 +280,8 @@ async fn all_engines_do_what_the_table_says_of_mixed_kinds_and_refused_guards() 
             .iter()
             .flat_map(|it| stage.kinds().iter().map(move |kind| (it, kind)))
         {
-            let request = gateway.http(&ns.host(&kind.to_lowercase()), "/");
-            eventually("the last route", async || {
-                request.try_send().await.is_ok_and(|it| it.status == 200)
-            })
-            .await;
+            let request = gateway.http(&ns.host(&kind.to_lowercase()), "/last");
+            request.until(200).await;
         }
         for object in [
             "Route/last",
