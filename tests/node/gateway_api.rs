@@ -38,6 +38,8 @@ fn a_backends_rollout_behind_a_gateway_fails_no_request_and_its_pods_go_with_the
         ns: Namespace("gateways").create(),
     };
     let ns = workload.ns;
+    let room = json!({"limits": {"maxGateways": ENGINES.len()}});
+    ns.put("pointsman.dev/v1alpha1", "Tenant", ns.0, room);
     workload.deploy("web", 3);
     ns.put(
         "v1",
