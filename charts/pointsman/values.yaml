@@ -241,7 +241,7 @@ gateway:
     limits: {memory: 2Gi}
   # The requests and limits of the agent's container, which on the engine native is the whole pod.
   agentResources:
-    requests: {cpu: 100m, memory: 128Mi}
+    requests: {cpu: 50m, memory: 128Mi}
     limits: {memory: 1Gi}
   # More annotations for the gateway pods.
   podAnnotations: {}
