@@ -19,7 +19,7 @@ use crate::model::Kind;
 #[derive(clap::Args)]
 pub struct ClearStatuses {
     /// Leave Gateway API's objects alone, and need no rights to them
-    #[arg(long)]
+    #[arg(long, env = "POINTSMAN_ONLY_INGRESSES")]
     only_ingresses: bool,
 }
 
