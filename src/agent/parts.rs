@@ -91,12 +91,7 @@ impl Parts {
         share: Share,
         egress: Option<SocketAddr>,
     ) -> anyhow::Result<Native> {
-        Native::start(
-            self.start_listeners(frontend, share)?,
-            frontend,
-            share,
-            egress,
-        )
+        Native::start(self.start_listeners(frontend, share)?, frontend, egress)
     }
 
     pub fn start_listeners(

@@ -56,8 +56,8 @@ pub async fn run(command: ClearStatuses) -> anyhow::Result<ExitCode> {
             }
         }
     }
-    let plural = if cleared == 1 { "" } else { "s" };
-    super::output::print(&format!("cleared the status of {cleared} object{plural}\n"))
+    let cleared = super::output::count(cleared, "object");
+    super::output::print(&format!("cleared the status of {cleared}\n"))
 }
 
 impl Classes {

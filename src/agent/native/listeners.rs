@@ -23,7 +23,7 @@ pub struct Listeners {
     edge: Arc<Edge>,
     keys: Keys,
     address: IpAddr,
-    share: Share,
+    pub(super) share: Share,
     open: BTreeMap<PortId, OpenPort>,
     is_incomplete: bool,
 }

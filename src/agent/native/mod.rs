@@ -59,10 +59,9 @@ impl Native {
     pub fn start(
         listeners: Listeners,
         frontend: &Frontend,
-        share: Share,
         egress: Option<SocketAddr>,
     ) -> anyhow::Result<Self> {
-        let ports = FixedPorts::open(listeners.edge(), frontend, share, egress)?;
+        let ports = FixedPorts::open(listeners.edge(), frontend, listeners.share, egress)?;
         Ok(Self {
             prover: Prover::new(ports.http)?,
             listeners,

@@ -1,6 +1,6 @@
 //! The static address that a Gateway asks for.
 
-use std::{collections::HashMap, net::IpAddr};
+use std::{collections::HashSet, net::IpAddr};
 
 use crate::compiler::validate::gateway_api::Gateway;
 use crate::compiler::{Problem, Reason, Tenants};
@@ -14,9 +14,9 @@ pub struct StaticAddress {
     pub unusable: Option<String>,
 }
 
-/// The Gateway that has each.
+/// Those that Gateways have taken.
 #[derive(Default)]
-pub struct Addresses(HashMap<IpAddr, ObjectKey>);
+pub struct Addresses(HashSet<IpAddr>);
 
 /// A load balancer can be asked for nothing but an IP address.
 pub fn objection(spec: &Gateway) -> Option<Problem> {
@@ -42,14 +42,12 @@ impl Addresses {
                 Ok(address) if !tenants.has_gateway_address(&key.namespace, address) => {
                     "is not given to this namespace; have it listed in its Tenant's gatewayAddresses"
                 }
-                Ok(address) if self.0.contains_key(&address) => {
-                    "is another Gateway's; choose another"
-                }
+                Ok(address) if self.0.contains(&address) => "is another Gateway's; choose another",
                 Ok(_) if found.granted.is_some() => {
                     "is one too many, as a load balancer takes one; remove it"
                 }
                 Ok(address) => {
-                    self.0.insert(address, key.clone());
+                    self.0.insert(address);
                     found.granted = Some(address);
                     continue;
                 }

@@ -92,7 +92,7 @@ impl Checker<'_, '_> {
         listener.certificates = certificates.usable;
         let uses_issuer = listener.secure && spec.tls.options.contains_key(ISSUER_OPTION);
         if let Some(request) = request.filter(|_| refused.is_none()) {
-            self.ports.take(&request, &listener);
+            self.ports.take(&request);
             if uses_issuer || !listener.certificates.is_empty() {
                 let certified = Certified::of(self.owner, &listener);
                 self.ports.certificates.accept(certified);

@@ -6,8 +6,7 @@ use crate::compiler::Reason;
 use crate::compiler::certificates::ListenerCertificates;
 use crate::compiler::validate::gateway_api::{self, Protocol};
 use crate::model::{
-    GatewayPorts, Host, Kind, Listener, ListenerId, MAX_GATEWAY_PORTS, Name, ObjectKey, PortId,
-    PortUse,
+    GatewayPorts, Host, Kind, ListenerId, MAX_GATEWAY_PORTS, Name, ObjectKey, PortId, PortUse,
 };
 
 /// What the listeners so far have taken of one Gateway.
@@ -82,8 +81,8 @@ impl Ports {
         })
     }
 
-    pub fn take(&mut self, request: &Request<'_>, listener: &Listener) {
-        let port = listener.id.port_id();
+    pub fn take(&mut self, request: &Request<'_>) {
+        let port = request.id.port_id();
         request.port_use.add_to(&mut self.uses, port);
         let taken = self.taken.entry(port).or_default();
         if taken.iter().any(|it| it.protocol != request.protocol) {
@@ -91,7 +90,7 @@ impl Ports {
         }
         taken.push(Taken {
             protocol: request.protocol,
-            hostname: listener.id.hostname.clone(),
+            hostname: request.id.hostname.clone(),
             namespace: request.owner.namespace.clone(),
         });
     }
